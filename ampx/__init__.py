@@ -5,11 +5,14 @@ import pkgutil
 # Run from a checkout, this folder has no `backends`: they are found in the installed copy.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from ampx import metrics, reference
-from ampx._fit_prior import fit_prior
-from ampx._prior import Prior, spike_slab_rho
-from ampx._result import Result, Status
-from ampx._solve import prepare, solve
+from ampx import _moved, metrics, reference
+from ampx._api.fit_prior import fit_prior
+from ampx._api.prior import Prior, spike_slab_rho
+from ampx._api.result import Result
+from ampx._api.solve import prepare, solve
+from ampx._base.status import Status
+
+_moved.register()
 
 __version__ = "0.1.0"
 

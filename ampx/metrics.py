@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from ampx import _backend, _check
-from ampx._matrix import Prepared
-from ampx._types import Array
+from ampx._api import backend as _backend
+from ampx._api import check
+from ampx._base.matrix import Prepared
+from ampx._base.records import Array
 
 __all__ = ["cost", "mse", "support_match"]
 
@@ -58,10 +59,10 @@ def cost(A: Array, y: Array, x: Array, *, lam: Array = 0.0, rho: Array) -> Array
     -------
     (...) array
     """
-    A = A.A if isinstance(A, Prepared) else A
+    A = A.given() if isinstance(A, Prepared) else A
     xp, A, y, x, lam, rho = _together({"A": A, "y": y, "x": x}, {"lam": lam, "rho": rho})
-    _check.matrix_shape(A)
-    _check.batch_shape(A, y)
+    check.matrix_shape(A)
+    check.batch_shape(A, y)
     if x.shape[-1:] != A.shape[-1:]:
         raise ValueError(f"x must have shape (..., {A.shape[-1]}); got {tuple(x.shape)}")
     residual = y - (x @ A.mT if A.ndim == 2 else (A @ x[..., None])[..., 0])
@@ -81,7 +82,7 @@ def _pair(x: Any, truth: Any) -> tuple[Any, ...]:
 
 def _together(data: dict[str, Any], parameters: dict[str, Any]) -> tuple[Any, ...]:
     """The namespace, then all the arguments in it, in the dtype of the data."""
-    arrays = {name: _check.real_array(name, value) for name, value in (data | parameters).items()}
+    arrays = {name: check.real_array(name, value) for name, value in (data | parameters).items()}
     home = _backend.find_home(arrays)
-    dtype = getattr(home.xp, _check.working_dtype(home, {name: arrays[name] for name in data}))
+    dtype = getattr(home.xp, check.working_dtype(home, {name: arrays[name] for name in data}))
     return home.xp, *(home.xp.astype(home.put(a), dtype, copy=False) for a in arrays.values())

@@ -15,11 +15,12 @@ except ModuleNotFoundError as error:
         "ampx.sklearn needs scikit-learn: install it, or the 'sklearn' extra of ampx-solver"
     ) from error
 
-from ampx import _check
-from ampx._prior import Prior
-from ampx._result import Result, Status, describe_trouble
-from ampx._solve import collect_parameters, solve_quietly
-from ampx._types import Array
+from ampx._api import check
+from ampx._api.prior import Prior
+from ampx._api.result import Result
+from ampx._api.solve import collect_parameters, solve_quietly
+from ampx._base.records import Array
+from ampx._base.status import Status, describe_trouble
 
 __all__ = ["AMPCoder", "AMPRegressor"]
 
@@ -35,7 +36,7 @@ def _solve(
     if prior is not None and estimator.rho is not None:
         raise ValueError("give rho, or any of sigma, kappa and slab_std, but not both")
     parameters = collect_parameters(estimator.lam, estimator.rho, prior, None)
-    slots = None if size[1] is None else _check.count(*size, 1)
+    slots = None if size[1] is None else check.count(*size, 1)
     result = solve_quietly(A, y, parameters, method=estimator.method, max_support=slots, **options)
     status = result.status
     if slots is not None:
@@ -110,10 +111,10 @@ class AMPRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimato
         A sample's weight is its precision. One of weight 0 changes nothing.
         """
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_INPUT)
-        X, y = _check.real_array("X", X), _check.real_array("y", y)
+        X, y = check.real_array("X", X), check.real_array("y", y)
         targets = y.reshape(len(y), -1).astype(X.dtype)
         X, targets, weight = _distinct_samples(X, targets, sample_weight)
-        centre = _check.flag("fit_intercept", self.fit_intercept)
+        centre = check.flag("fit_intercept", self.fit_intercept)
         if len(X) - centre < 2 and self.rho is None and self.sigma is None:
             raise ValueError(
                 f"the noise cannot be estimated from {len(X)} sample(s) that differ and have "
@@ -126,7 +127,7 @@ class AMPRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimato
             unit = np.linalg.norm(A.astype(np.float64), axis=0).astype(A.dtype)
             unit[unit == 0] = 1
         size = "n_nonzero_coefs", self.n_nonzero_coefs
-        nonneg = _check.flag("positive", self.positive)
+        nonneg = check.flag("positive", self.positive)
         result = _solve(self, A / unit, B.T, size, nonneg=nonneg, max_iter=self.max_iter)
 
         each = 0 if y.ndim == 1 else slice(None)
@@ -242,7 +243,7 @@ class AMPCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base
         """The (n_samples, n_components) codes of (n_samples, n_features) X."""
         X = validate_data(self, X, reset=False, **_INPUT)
         size = "transform_n_nonzero_coefs", self.transform_n_nonzero_coefs
-        nonneg = _check.flag("positive_code", self.positive_code)
+        nonneg = check.flag("positive_code", self.positive_code)
         return _solve(self, self._atoms(X).T, X, size, nonneg=nonneg).x
 
     def inverse_transform(self, X: Array) -> Array:

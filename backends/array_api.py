@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ampx import _matrix, _memory, _pipeline
-from ampx._engine import Engine
-from ampx._matrix import GRAM_ATOMS, Prepared
-from ampx._rows import map_arrays, slice_rows
-from ampx._types import Answer, Array, Namespace, Options, Signals
+from ampx._base import matrix as _matrix
+from ampx._base import memory
+from ampx._base.engine import Engine
+from ampx._base.matrix import GRAM_ATOMS, Prepared
+from ampx._base.records import Answer, Array, Namespace, Options, Signals
+from ampx._base.rows import map_arrays, slice_rows
+from ampx._method import pipeline
+
+from .eager import EagerEngine
 
 CPU_CHUNK_BYTES = 2**29  # should every support fill its buffer; a tenth of it is usual
 CPU_CHUNK_SIGNALS = 256  # enough to hide the cost of a call; more would fall out of the cache
@@ -21,9 +25,9 @@ ATOMS_REPAID_BY_A_SIGNAL = 256
 
 
 class ArrayApiBackend:
-    """See `ampx._backend.Backend`."""
+    """See `ampx._api.backend.Backend`."""
 
-    engine = Engine
+    engine = EagerEngine
 
     def __init__(self, name: str, xp: Namespace, device: Any) -> None:
         self.name, self.xp, self.device = name, xp, device
@@ -104,7 +108,7 @@ class ArrayApiBackend:
         self, engine: Engine, matrix: Prepared, signals: Signals, options: Options
     ) -> Answer:
         """Solve one chunk, which is on the device with its matrix."""
-        return _pipeline.solve_chunk(engine, matrix, signals, options)
+        return pipeline.solve_chunk(engine, matrix, signals, options)
 
     # The same for all
 
@@ -113,16 +117,16 @@ class ArrayApiBackend:
 
     def ready(self, matrix: Prepared, signals: Signals, options: Options) -> Prepared:
         """The matrix on the device, with the parts that these signals need."""
-        if matrix.atoms is not None:
-            moved: Prepared = map_arrays(self.put, matrix._replace(A=None))
+        if matrix.working_dtype() is not None:
+            moved: Prepared = map_arrays(self.put, matrix.with_given(None))
             return moved
-        spectrum = _pipeline.needs_spectrum(signals, options)
-        return self.analyse(matrix.A, options.dtype, wants_gram(matrix, signals), spectrum)
+        spectrum = pipeline.needs_spectrum(signals, options)
+        return self.analyse(matrix.given(), options.dtype, wants_gram(matrix, signals), spectrum)
 
     def solve_in_chunks(
         self, matrix: Prepared, signals: Signals, options: Options, progress: bool
     ) -> Answer:
-        n, p = signals.y.shape[0], matrix.A.shape[2]
+        n, p = signals.y.shape[0], matrix.shape[2]
         xp, device = (np, "cpu") if isinstance(signals.y, np.ndarray) else (self.xp, self.device)
         answer = Answer._make(
             part and xp.empty((n, *part[0]), dtype=getattr(xp, part[1]), device=device)
@@ -136,12 +140,12 @@ class ArrayApiBackend:
         self, answer: Answer, matrix: Prepared, signals: Signals, options: Options, progress: bool
     ) -> None:
         """Solve a batch into arrays that are waiting for it."""
-        shape = signals.y.shape[0], *matrix.A.shape[1:]
+        shape = signals.y.shape[0], *matrix.shape[1:]
         size = max(1, self.chunk_size(matrix, signals, options))
         if signals.which is None:
             matrix = self.ready(matrix, signals, options)
-        elif matrix.atoms is not None:
-            matrix = matrix._replace(A=None)
+        elif matrix.working_dtype() is not None:
+            matrix = matrix.with_given(None)
 
         def pick(array: Array, which: Array) -> Array:
             if isinstance(array, np.ndarray):
@@ -170,7 +174,7 @@ def answer_layout(signals: Signals, p: int, dtype: str) -> Answer:
     derived = signals.rho is None
     column = ((1,), dtype)
     return Answer(
-        x=((p,), dtype),
+        x=((signals.y.shape[1], p), dtype),
         support=((p,), "bool"),
         cost=((), dtype),
         n_iter=((), "int32"),
@@ -184,13 +188,13 @@ def answer_layout(signals: Signals, p: int, dtype: str) -> Answer:
 
 
 def wants_gram(matrix: Prepared, signals: Signals) -> bool:
-    enough = signals.y.shape[0] * ATOMS_REPAID_BY_A_SIGNAL >= _matrix.atom_count(matrix)
+    enough = signals.y.shape[0] * ATOMS_REPAID_BY_A_SIGNAL >= matrix.shape[-1]
     return signals.which is None and bool(enough)
 
 
 def signal_bytes(matrix: Prepared, signals: Signals, options: Options) -> int:
     """The most working memory that the portable engine takes for one signal."""
-    (q, p), k = matrix.A.shape[1:], options.max_support
+    (q, p), k = matrix.shape[1:], options.max_support
     entries = 4 * k * k + 2 * k * p + 32 * max(p, q) + (k * q if p > GRAM_ATOMS else 0)
     if signals.which is not None:
         entries += 6 * q * p
@@ -200,7 +204,7 @@ def signal_bytes(matrix: Prepared, signals: Signals, options: Options) -> int:
 def device_chunk_size(free: int, matrix: Prepared, signals: Signals, options: Options) -> int:
     """How many signals to take at once on a GPU with `free` bytes: as many as fill half of them."""
     each = signal_bytes(matrix, signals, options)
-    _memory.require(each, "the buffers for one signal", "lower max_support, or use float32", free)
+    memory.require(each, "the buffers for one signal", "lower max_support, or use float32", free)
     return free // 2 // each
 
 

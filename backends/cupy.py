@@ -7,16 +7,16 @@ import array_api_compat.cupy as xp
 import cupy
 import cupyx
 
-from ampx._backend import INSTALL
-from ampx._engine import Engine
-from ampx._matrix import Prepared
-from ampx._rows import map_arrays
-from ampx._types import Array, Options, Signals
+from ampx._api.backend import INSTALL
+from ampx._base.matrix import Prepared
+from ampx._base.records import Array, Options, Signals
+from ampx._base.rows import map_arrays
 
 from .array_api import ArrayApiBackend, device_chunk_size
+from .eager import EagerEngine
 
 
-class CupyEngine(Engine):
+class CupyEngine(EagerEngine):
     def inverse_cholesky(self, blocks: Array) -> Array:
         # With "raise", CuPy would wait for the device. The caller checks the outcome.
         with cupyx.errstate(linalg="ignore"):

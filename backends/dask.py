@@ -1,6 +1,5 @@
 """Dask: a lazy batch, each block of which another backend solves."""
 
-import math
 from typing import Any
 
 import array_api_compat.dask.array
@@ -8,10 +7,11 @@ import dask
 import dask.array as da
 import numpy as np
 
-from ampx import _backend, _pipeline
-from ampx._matrix import Prepared
-from ampx._rows import map_arrays
-from ampx._types import Answer, Array, Options, Signals
+from ampx._api import backend as _backend
+from ampx._base.matrix import Prepared
+from ampx._base.records import Answer, Array, Options, Signals
+from ampx._base.rows import map_arrays
+from ampx._method import pipeline
 
 from . import threads
 from .array_api import ArrayApiBackend, answer_layout
@@ -39,10 +39,10 @@ class DaskBackend(ArrayApiBackend):
 
 def solve_blocks(worker: str, matrix: Prepared, signals: Signals, options: Options) -> Answer:
     """One task prepares the matrix, one a block solves, and the fields are cut from its answer."""
-    (n, q), p = signals.y.shape, matrix.A.shape[2]
+    (n, c, q), p = signals.y.shape, matrix.shape[2]
     # The answer is p wide, so a block that fits into memory as y may not fit as x.
     limit = dask.utils.parse_bytes(dask.config.get("array.chunk-size"))
-    most = max(1, limit // (8 * max(p, q)))
+    most = max(1, limit // (8 * c * max(p, q)))
     rows = tuple(
         min(most, length - first)
         for length in signals.y.chunks[0]
@@ -51,7 +51,7 @@ def solve_blocks(worker: str, matrix: Prepared, signals: Signals, options: Optio
 
     # The matrix is a node of its own, so that it travels once to each worker.
     shared = dask.delayed(_Box(map_arrays(_backend.to_numpy, matrix)), traverse=False)
-    spectrum = _pipeline.needs_spectrum(signals, options)
+    spectrum = pipeline.needs_spectrum(signals, options)
     shared = dask.delayed(_prepare, pure=True)(shared, options.dtype, spectrum)
 
     operands: list[Any] = []
@@ -59,7 +59,7 @@ def solve_blocks(worker: str, matrix: Prepared, signals: Signals, options: Optio
         if array is not None:
             own = array.shape[0] == n
             array = array.rechunk((rows if own else -1, *(-1,) * (array.ndim - 1)))
-            operands += [array, ("n" if own else "one", name)[: array.ndim]]
+            operands += [array, ("n" if own else "one", name, f"{name}2")[: array.ndim]]
     names = [
         name for name, array in zip(Signals._fields, signals, strict=True) if array is not None
     ]
@@ -80,10 +80,10 @@ def solve_blocks(worker: str, matrix: Prepared, signals: Signals, options: Optio
     def cut(field: int, shape: tuple[int, ...], dtype: str) -> Array:
         return da.blockwise(
             _field,
-            "np"[: 1 + len(shape)],
+            "ncp"[: 1 + len(shape)],
             answers,
             "n",
-            new_axes={"p": math.prod(shape)} if shape else None,
+            new_axes=dict(zip("cp", shape, strict=False)),
             meta=np.empty((0,) * (1 + len(shape)), dtype),
             field=field,
         )
@@ -106,11 +106,10 @@ class _Box:
 
 def _prepare(box: _Box, dtype: str, spectrum: bool) -> _Box:
     matrix = box.content
-    if matrix.atoms is not None or len(matrix.A) != 1:
+    if matrix.working_dtype() is not None or matrix.shape[0] != 1:
         return box
-    return _Box(
-        NumpyBackend().analyse(matrix.A, dtype, gram=True, spectrum=spectrum)._replace(A=matrix.A)
-    )
+    A = matrix.given()
+    return _Box(NumpyBackend().analyse(A, dtype, gram=True, spectrum=spectrum).with_given(A))
 
 
 def _solve_block(

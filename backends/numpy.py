@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ampx import _memory
-from ampx._engine import Engine
-from ampx._matrix import Prepared
-from ampx._types import Answer, Array, Options, Signals
+from ampx._base import memory
+from ampx._base.engine import Engine
+from ampx._base.matrix import Prepared
+from ampx._base.records import Answer, Array, Options, Signals
 
 from . import threads
 from .array_api import ArrayApiBackend, signal_bytes
+from .eager import EagerEngine
 
 KERNEL_CHUNK_ENTRIES = 2**17  # of x: a chunk's arrays stay near the core
 KERNEL_CHUNK_BYTES = 2**27
@@ -48,10 +49,10 @@ class NumpyBackend(ArrayApiBackend):
         return "float64"
 
     def solve(self, matrix: Prepared, signals: Signals, options: Options, progress: bool) -> Answer:
-        (q, p), k = matrix.A.shape[1:], options.max_support
+        (q, p), k = matrix.shape[1:], options.max_support
         if k > min(q, p):  # the kernel takes only the rows it uses, but reserves them all
             size = signal_bytes(matrix, signals, options) // 4
-            _memory.require(size, f"a buffer of {k:,} slots", "lower max_support")
+            memory.require(size, f"a buffer of {k:,} slots", "lower max_support")
         return self.solve_in_chunks(matrix, signals, options, progress)
 
     def analyse(self, A: Array, dtype: str, gram: bool, spectrum: bool) -> Prepared:
@@ -62,7 +63,7 @@ class NumpyBackend(ArrayApiBackend):
     def chunk_size(self, matrix: Prepared, signals: Signals, options: Options) -> int:
         if options.engine == "portable":
             return super().chunk_size(matrix, signals, options)
-        q, p = matrix.A.shape[1:]
+        q, p = matrix.shape[1:]
         size = max(FEWEST_FOR_BLAS, KERNEL_CHUNK_ENTRIES // max(q, p))
         entries = 16 * max(q, p) if signals.which is None else 6 * q * p
         return int(min(size, KERNEL_CHUNK_BYTES // (8 * entries)))
@@ -91,7 +92,7 @@ class NumpyBackend(ArrayApiBackend):
 
 
 def _portable(halt: threads.Halt) -> Engine:
-    return Engine(np, halt.checkpoint)
+    return EagerEngine(np, halt.checkpoint)
 
 
 @functools.cache

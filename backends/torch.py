@@ -5,8 +5,8 @@ from typing import Any
 import array_api_compat.torch as xp
 import torch
 
-from ampx._matrix import Prepared
-from ampx._types import Array, Options, Signals
+from ampx._base.matrix import Prepared
+from ampx._base.records import Array, Options, Signals
 
 from .array_api import ArrayApiBackend, device_chunk_size
 

@@ -137,34 +137,34 @@ def portable() -> None:
     share = ratio(lambda: solve(mixed), lambda: solve(hard.y))
     print(f"1 hard signal among 63 easy: {share:.0%} of the time of 64 hard")
 
-    from ampx import _search
+    from ampx._search import descent
 
-    problem, move, counts = table1(256), _search.move, collections.Counter[str]()
+    problem, move, counts = table1(256), descent.move, collections.Counter[str]()
 
     def counted(engine: Any, state: Any, *rest: Any) -> Any:
         counts.update(rows=len(state.done), idle=int(state.done.sum()))
         counts.update(slots=state.factor.filled.size, filled=int(state.factor.filled.sum()))
         return move(engine, state, *rest)
 
-    _search.move = counted
+    descent.move = counted
     os.environ["AMPX_NUM_THREADS"] = "1"
     ampx.solve(problem.A, problem.y, engine="portable", **PAPER)
-    _search.move = move
+    descent.move = move
     print(f"{counts['idle'] / counts['rows']:.0%} of the work is on finished signals,")
     print(f"  and {counts['filled'] / counts['slots']:.0%} of the slots are filled")
 
     import jax
+    from ampx.backends.eager import EagerEngine
 
-    from ampx._engine import Engine
-    from ampx._types import Options, Task
+    from ampx._base.records import Options, Task
 
-    engine = Engine(jax.numpy)
+    engine = EagerEngine(jax.numpy)
     matrix = jax.tree.map(lambda a: jax.numpy.asarray(a)[None], ampx.prepare(problem.A))
     y, ones = jax.numpy.asarray(problem.y[:7]), jax.numpy.ones((1, 512))
-    posed = _search.pose(jax.numpy, matrix, Task(y, ones, ones[:, :1], None, None))
+    posed = descent.pose(jax.numpy, matrix, Task(y, ones, ones[:, :1], None, None))
     for method, nonneg in ("paper", False), ("stepwise", False), ("stepwise", True):
         options = Options(method, "portable", nonneg, 256, 100, "float32")
-        state = _search.begin(engine, posed, None, 96, options)
+        state = descent.begin(engine, posed, None, 96, options)
         traced = jax.make_jaxpr(lambda s, p, o=options: move(engine, s, p, o))(state, posed)
         views = {"reshape", "slice", "squeeze", "broadcast_in_dim"}
         steps = [e for e in traced.eqns if e.primitive.name not in views]

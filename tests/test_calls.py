@@ -146,7 +146,7 @@ def test_an_unknown_backend_in_the_environment(monkeypatch):
 
 
 def test_a_missing_backend_says_what_to_install(monkeypatch):
-    ampx._backend._module.cache_clear()
+    ampx._api.backend._module.cache_clear()
     monkeypatch.delitem(sys.modules, "ampx.backends.torch", raising=False)
     monkeypatch.setitem(sys.modules, "torch", None)
     with pytest.raises(ImportError, match="pip install torch"):

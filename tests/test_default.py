@@ -9,7 +9,7 @@ from oracles import LAM, RHO, P, small
 from scipy import special, stats
 
 import ampx
-from ampx import _messages
+from ampx._inference import messages as _messages
 
 LOST_SIGNALS = pytest.mark.filterwarnings("ignore:.* did not converge")
 
@@ -151,7 +151,7 @@ def test_cut_gaussian_against_scipy():
 def test_fit_prior_skips_unusable_signals_and_works_in_blocks(monkeypatch):
     A, y, _ = small(30, n=50)
     whole = ampx.fit_prior(A, y)
-    monkeypatch.setattr(ampx._fit_prior, "BLOCK_ENTRIES", 7 * P)
+    monkeypatch.setattr(ampx._api.fit_prior, "BLOCK_ENTRIES", 7 * P)
     padded = np.vstack([y, 0 * y[:5], np.nan * y[:5]]).reshape(3, 20, -1)
     for ours, expected in zip(ampx.fit_prior(A, padded), whole, strict=True):
         assert_allclose(ours, expected, rtol=1e-7)
@@ -163,7 +163,7 @@ def test_fit_prior_skips_unusable_signals_and_works_in_blocks(monkeypatch):
 
 def test_a_diverging_start_falls_back(monkeypatch):
     A, y, *_ = problems.table1(5, 31, q=128, p=256, k=10)
-    monkeypatch.setattr(ampx._start, "DAMPING", np.inf)
+    monkeypatch.setattr(ampx._inference.passing, "DAMPING", np.inf)
     result = ampx.solve(A, y, lam=LAM, rho=RHO, engine="portable")
     assert_allclose(result.x, ampx.solve(A, y, lam=LAM, rho=RHO, method="stepwise").x, atol=1e-10)
     assert result.support.any()

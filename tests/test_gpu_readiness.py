@@ -7,10 +7,9 @@ from pathlib import Path
 import array_api_strict as strict
 import problems
 import pytest
-from ampx.backends import array_api
+from ampx.backends import array_api, eager
 
 import ampx
-from ampx import _engine
 
 
 @pytest.mark.parametrize("method", ["paper", "auto"])
@@ -30,18 +29,18 @@ def test_the_host_reads_little(monkeypatch, method):
 
     for name in "__bool__", "__int__", "__float__", "__index__", "__dlpack__":
         count(type(y), name, "reads")
-    count(_engine._search, "move", "steps")
-    count(_engine._start, "exchange", "steps")
+    count(eager.descent, "move", "steps")
+    count(eager.passing, "exchange", "steps")
     ampx.solve(A, y, lam=lam, rho=rho, method=method)
-    assert counts["steps"] >= 3 * _engine.MOVES_PER_CHECK
+    assert counts["steps"] >= 3 * eager.MOVES_PER_CHECK
     assert 0 < counts["reads"] <= 25 + counts["steps"] / 4  # the checks of the call, and the loops'
 
 
 def test_chunks_follow_free_device_memory():
     A, y, *_ = problems.table1(2)
-    matrix = ampx._matrix.Prepared(A[None], None, None, None, None)
-    signals = ampx._types.Signals(y, *[None] * 7)
-    options = ampx._types.Options("auto", "portable", False, 256, 100, "float32")
+    matrix = ampx._base.matrix.Prepared(A[None], None, None, None, None)
+    signals = ampx._base.records.Signals(y[:, None], *[None] * 7)
+    options = ampx._base.records.Options("auto", "portable", False, 256, 100, "float32")
     small, large = (
         array_api.device_chunk_size(n, matrix, signals, options) for n in (2**30, 2**34)
     )
@@ -57,7 +56,7 @@ def test_cupy_has_each_function_and_keyword_that_the_engine_uses():
     from ampx.backends.cupy import xp
 
     calls = 0
-    for path in [*Path(ampx.__file__).parent.glob("*.py"), Path(array_api.__file__)]:
+    for path in [*Path(ampx.__file__).parent.rglob("*.py"), Path(array_api.__file__)]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
             if match := re.fullmatch(r"(?:\w+\.)?xp\.(linalg\.)?(\w+)", name):

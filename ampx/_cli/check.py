@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import ampx
-from ampx import _backend
+from ampx._api import backend as _backend
+from ampx._base.records import Array
 from ampx._cli import options
-from ampx._types import Array
 
 Q, P, K = 128, 256, 16
 LAM, RHO = 1e-4, 5e-3

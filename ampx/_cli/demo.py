@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import ampx
+from ampx._api.solve import collect_parameters, solve_quietly
 from ampx._cli import mnist, options, store
-from ampx._solve import collect_parameters, solve_quietly
 
 SHOWN = 14
 

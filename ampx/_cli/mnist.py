@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ampx._types import Array
+from ampx._base.records import Array
 
 MEASUREMENTS_PER_PIXEL = 350 / 784
 SIGMA = 0.03

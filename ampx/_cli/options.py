@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
-from ampx._backend import INSTALL
-from ampx._check import ENGINES
+from ampx._api.backend import INSTALL
+from ampx._api.check import ENGINES
 
 
 def positive_integer(text: str) -> int:

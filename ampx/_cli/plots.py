@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ampx._base.records import Array
 from ampx._cli import store
-from ampx._types import Array
 
 STEMS, IMAGES, IMAGES_IN_A_ROW = 6, 32, 8
 

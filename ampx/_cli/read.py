@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ampx._base.records import Array
 from ampx._cli import text
-from ampx._types import Array
 
 Variables = dict[str, Callable[[], Array]]  # each is read only if it is asked for
 _MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 import ampx
-from ampx import _check
+from ampx._api import check
+from ampx._api.result import Result
+from ampx._api.solve import collect_parameters, solve_quietly
+from ampx._base.records import Array
+from ampx._base.status import ADVICE, Status
 from ampx._cli import options, read, store, text
-from ampx._result import ADVICE, Result, Status
-from ampx._solve import collect_parameters, solve_quietly
-from ampx._types import Array
 
 _FILES = ("A", "Y", "both", "none")
 _PICTURES = (".png", ".pdf", ".svg")
@@ -45,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("search")
     add = group.add_argument
-    add("--method", choices=_check.METHODS, default="auto")
+    add("--method", choices=check.METHODS, default="auto")
     add("--init", metavar="FILE", help="a support or an x to start from, such as result.npz:x")
     add("--max-support", type=int, metavar="K")
     add("--max-iter", type=int, metavar="N")
@@ -68,10 +69,10 @@ def _shape(argument: str) -> tuple[int, int]:
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
     A = _read(args, args.A, "A")
-    _check.matrix_shape(A)
+    check.matrix_shape(A)
     q, p = A.shape[-2:]
     y = _as_rows(_read(args, args.y, "Y"), q, args)
-    n = math.prod(_check.batch_shape(A, y))
+    n = math.prod(check.batch_shape(A, y))
     if args.shape and math.prod(args.shape) != p:
         raise ValueError(f"--shape has {math.prod(args.shape)} pixels, but A has {p} columns")
     if args.output.suffix.lower() == ".mat" and 8 * n * p >= store.MAT_VARIABLE_BYTES:
@@ -151,7 +152,7 @@ def _read(args: argparse.Namespace, argument: str, role: str) -> Array:
 
     decimal = {"point": ".", "comma": ",", None: None}[args.decimal]
     layout = text.Layout(decimal, applies(args.header), applies(args.index))
-    array = _check.real_array(argument, read.read_array(argument, layout))
+    array = check.real_array(argument, read.read_array(argument, layout))
     return array.astype(args.dtype, copy=False) if args.dtype and role else array
 
 

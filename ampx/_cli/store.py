@@ -11,9 +11,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ampx._api.prior import Prior
+from ampx._api.result import Result
 from ampx._cli import read, text
-from ampx._prior import Prior
-from ampx._result import Result
 
 FORMAT_VERSION = 1
 MAT_VARIABLE_BYTES = 2**31  # the most that MATLAB reads from a v5 file

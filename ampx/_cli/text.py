@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ampx._types import Array
+from ampx._base.records import Array
 
 _NUMBER = re.compile(
     r"[+-]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?|nan|inf(inity)?)", re.I

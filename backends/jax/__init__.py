@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ampx._engine import Engine
-from ampx._matrix import Prepared
-from ampx._rows import map_arrays
-from ampx._types import Answer, Array, Options, Signals
+from ampx._base.engine import Engine
+from ampx._base.matrix import Prepared
+from ampx._base.records import Answer, Array, Options, Signals
+from ampx._base.rows import map_arrays
 
 from .. import threads
 from ..array_api import ArrayApiBackend, plain
+from ..eager import EagerEngine
 from . import program
 
 HOST_CHUNK_ENTRIES = 2**21  # of x, when the batch is fed from the host
@@ -85,7 +86,7 @@ class JaxBackend(ArrayApiBackend):
         return answer
 
     def chunk_size(self, matrix: Prepared, signals: Signals, options: Options) -> int:
-        n, (q, p) = signals.y.shape[0], matrix.A.shape[1:]
+        n, (q, p) = signals.y.shape[0], matrix.shape[1:]
         most = max(1, HOST_CHUNK_ENTRIES // (max(q, p) if signals.which is None else q * p))
         most = min(most, THREAD_CHUNK) if self.on_host() else most
         return int(-(-n // max(1, -(-n // most))))
@@ -103,7 +104,7 @@ class JaxBackend(ArrayApiBackend):
             with self.precision(options.dtype):
                 for number in numbers:
                     first = min(number.start * size, n - size)  # the last overlaps: one compilation
-                    work(Engine(jnp), slice(first, first + size))
+                    work(EagerEngine(jnp), slice(first, first + size))
 
         # One program keeps XLA's threads only half busy on a CPU.
         threads.share_out(worker, -(-n // size), 1, 2 if self.on_host() else 1)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AxisType, PartitionSpec
 
-from ampx._rows import take_rows
-from ampx._types import Array
+from ampx._base.records import Array
+from ampx._base.rows import take_rows
 
 BySignal = Callable[[Any, Any], Any]
 

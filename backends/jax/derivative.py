@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ampx._pipeline import is_estimating
-from ampx._result import Status
-from ampx._types import Answer, Array, Options, Signals
+from ampx._base.records import Answer, Array, Options, Signals
+from ampx._base.status import Status
+from ampx._inference.model import price
+from ampx._method.pipeline import is_estimating
 
 from . import batching
 from .engine import buffer_sizes
@@ -32,7 +33,7 @@ class _System(NamedTuple):
 
 def attach(answer: Answer, A: Array, signals: Signals, options: Options) -> Answer:
     """The same answer, with derivatives."""
-    A, y = A.astype(options.dtype), signals.y.astype(options.dtype)
+    A, y = A.astype(options.dtype), signals.y[:, 0].astype(options.dtype)
     mesh = jax.typeof(y).sharding.mesh
     if mesh.explicit_axes and jax.typeof(A).sharding.mesh.empty:  # its gradient needs a place too
         A = jax.sharding.reshard(A, jax.NamedSharding(mesh, jax.P()))
@@ -43,11 +44,12 @@ def attach(answer: Answer, A: Array, signals: Signals, options: Options) -> Answ
         lam = (signals.sigma / signals.slab_std) ** 2
         energy = jnp.sum(A * A, axis=1)
         energy = energy if signals.which is None else energy[signals.which]
-        log_odds = jnp.log1p(-signals.kappa) - jnp.log(signals.kappa)
-        rho = signals.sigma**2 * (jnp.log1p(energy / lam) + 2 * log_odds)
+        rho = price(jnp, signals.sigma**2, energy / lam, signals.kappa, options)
     inputs = A, y, lam.astype(y.dtype), rho.astype(y.dtype)
-    x, cost = _solution(options.max_support, inputs, answer, signals.which)
-    return answer._replace(x=x, cost=cost)
+    x, cost = _solution(
+        options.max_support, inputs, answer._replace(x=answer.x[:, 0]), signals.which
+    )
+    return answer._replace(x=x[:, None], cost=cost)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

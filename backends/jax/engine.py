@@ -2,18 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ampx import _search
-from ampx._engine import Engine
-from ampx._factor import Factor
-from ampx._matrix import Prepared
-from ampx._rows import choose_rows, take_rows
-from ampx._types import Array, Fit, Options, Task
+from ampx._base.matrix import Prepared
+from ampx._base.records import Array, Factor, Fit, Options, Task
+from ampx._base.rows import choose_rows, magnitude, take_rows
+from ampx._inference import passing
+from ampx._search import descent
 
 from .batching import factorise_each
 
@@ -22,7 +21,20 @@ CPU_GROUP = 128  # signals that move together; on a CPU more would fall out of t
 CPU_GROUP_ENTRIES = 2**20  # of their factors
 STRAGGLERS = 1 / 4  # when only this share of a group is still moving, it goes on alone
 
-_Group = tuple[_search.State, Array]  # and which signals are paused
+
+class _Group(NamedTuple):
+    """Signals that move together in buffers of one size."""
+
+    state: descent.State
+    paused: Array  # (n,) their buffer is full, and they go on in the next larger one
+
+
+class _Progress(NamedTuple):
+    """How far the signals of a search have come."""
+
+    fit: Fit
+    start: Array  # (n, p) the support from which each goes on
+    pending: Array  # (n,) not finished yet
 
 
 def buffer_sizes(max_support: int) -> list[int]:
@@ -56,15 +68,21 @@ class _Namespace:
         )
 
 
-class TracedEngine(Engine):
+class TracedEngine:
     """An engine that takes at most about `budget` bytes for the buffers of a search."""
 
     def __init__(self, budget: int, on_cpu: bool) -> None:
-        super().__init__(_Namespace())
+        self.xp: Any = _Namespace()
         self.budget, self.on_cpu = budget, on_cpu
 
     def maybe(self, mask: Array) -> bool:
         return True
+
+    def when(self, mask: Array, change: Callable[[Any, Any], Any], value: Any, fixed: Any) -> Any:
+        def changed() -> Any:
+            return choose_rows(jnp, mask, change(value, fixed), value)
+
+        return lax.cond(jnp.any(mask), changed, lambda: value)
 
     def iterate(
         self, step: Callable[[Any, Any], Any], state: Any, fixed: Any, rounds: int, stride: int = 1
@@ -83,15 +101,21 @@ class TracedEngine(Engine):
 
     def search(self, matrix: Prepared, task: Task, options: Options) -> Fit:
         """Give each signal the smallest buffer that holds it, and the next when that is full."""
-        n, p = task.y.shape[0], matrix.norms.shape[1]
-        x = jnp.zeros((n, p), task.y.dtype) if task.start is None else task.start
-        real, whole = jnp.zeros(n, x.dtype), jnp.zeros(n, jnp.int32)
-        fit = Fit(x, real, real, whole, whole)
-        pending = jnp.ones(n, bool) if task.skip is None else ~task.skip
-        problem = _search.pose(jnp, matrix, task)
+        (n, c, _), p = task.y.shape, matrix.shape[-1]
+        real, whole = jnp.zeros(n, task.ridge.dtype), jnp.zeros(n, jnp.int32)
+        progress = _Progress(
+            fit=Fit(jnp.zeros((n, c, p), task.y.dtype), real, real, whole, whole),
+            start=jnp.zeros((n, p), real.dtype) if task.start is None else task.start,
+            pending=jnp.ones(n, bool) if task.skip is None else ~task.skip,
+        )
+        problem = descent.pose(jnp, matrix, task)
         for k in buffer_sizes(options.max_support):
-            fit, pending = _stage(problem, fit, pending, k, options, self.budget, self.on_cpu)
-        return fit
+            progress = _stage(problem, progress, k, options, self.budget, self.on_cpu)
+        return progress.fit
+
+    def exchange(self, beliefs: Any, evidence: Any, rules: Any) -> Any:
+        step = functools.partial(passing.exchange, self.xp, rules=rules)
+        return self.iterate(step, beliefs, evidence, passing.ROUNDS)
 
     def fence(self, values: Any) -> Any:
         if not self.on_cpu:
@@ -102,6 +126,8 @@ class TracedEngine(Engine):
         return lax.cond(always, lambda v: v, lambda v: jax.tree.map(jnp.zeros_like, v), values)
 
     def to_atoms(self, factor: Factor, by_slot: Array) -> Array:
+        if by_slot.ndim == 3:
+            return jax.vmap(functools.partial(self.to_atoms, factor), 1, 1)(by_slot)
         n, p = factor.slot_of_atom.shape  # to scatter k values is less work than to gather p
         places = jnp.zeros((n, p), by_slot.dtype).at[jnp.arange(n)[:, None], factor.atom_of_slot]
         values = jnp.where(factor.filled, by_slot, 0.0)
@@ -129,77 +155,90 @@ class TracedEngine(Engine):
         return total
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))  # traced once for all searches of a solve
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))  # traced once for all searches of a solve
 def _stage(
-    problem: _search.Problem,
-    fit: Fit,
-    pending: Array,
+    problem: descent.Problem,
+    progress: _Progress,
     k: int,
     options: Options,
     budget: int,
     on_cpu: bool,
-) -> tuple[Fit, Array]:
+) -> _Progress:
     """Continue, a group at a time, the pending signals that fit into k slots."""
-    engine, (n, p), last = TracedEngine(budget, on_cpu), fit.x.shape, k == options.max_support
-    size = max(1, min(n, budget // ((6 * k * k + 2 * k * p) * fit.x.dtype.itemsize)))
-    if on_cpu:
-        size = min(size, CPU_GROUP, max(1, CPU_GROUP_ENTRIES // (k * k if k <= 128 else 4 * k * k)))
+    engine, n = TracedEngine(budget, on_cpu), len(progress.pending)
+    size = _group_size(engine, progress.fit.x, k)
 
-    def run_group(carry: tuple[Fit, Array, Array]) -> tuple[Fit, Array, Array]:
-        fit, _, waiting = carry
+    def next_group(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+        progress, waiting = carry
         (rows,) = jnp.nonzero(waiting, size=size, fill_value=n)  # row n is a blank, and is dropped
-        own, start, n_iter = take_rows(
-            engine.xp, (problem, fit.x, fit.n_iter), jnp.minimum(rows, n - 1)
-        )
+        own, before = take_rows(engine.xp, (problem, progress), jnp.minimum(rows, n - 1))
+        after = _run_group(engine, own, before._replace(pending=rows < n), k, options)
+        return _put_rows(carry, rows, (after, jnp.zeros(size, bool)))
 
-        state = _begin(engine, own, start, k, options)
-        state = state._replace(n_iter=n_iter[:, None], done=rows == n)
-        few = int(STRAGGLERS * size)
-        group = _descend(engine, (state, jnp.zeros(size, bool)), own, options, leave=few)
-        if few:
-            late = jnp.argsort(group[0].done, stable=True)[:few]
-            stragglers, theirs = take_rows(engine.xp, (group, own), late)
-            rest = _descend(engine, stragglers, theirs, options, leave=0)
-            group = jax.tree.map(lambda whole, part: whole.at[late].set(part), group, rest)
-        news = _search.finish(engine, group[0], own, options), group[1], jnp.zeros(size, bool)
-        updated: tuple[Fit, Array, Array] = jax.tree.map(
-            lambda old, new: old.at[rows].set(new, mode="drop"), carry, news
-        )
-        return updated
+    waiting = progress.pending
+    if k < options.max_support:
+        waiting = waiting & (jnp.count_nonzero(progress.start, axis=1) < k)
+    return lax.while_loop(lambda carry: jnp.any(carry[1]), next_group, (progress, waiting))[0]
 
-    waiting = pending if last else pending & (jnp.count_nonzero(fit.x, axis=1) < k)
-    return lax.while_loop(lambda carry: jnp.any(carry[2]), run_group, (fit, pending, waiting))[:2]
+
+def _put_rows(record: Any, rows: Array, parts: Any) -> Any:
+    return jax.tree.map(lambda whole, part: whole.at[rows].set(part, mode="drop"), record, parts)
+
+
+def _group_size(engine: TracedEngine, x: Array, k: int) -> int:
+    n, _, p = x.shape
+    size = max(1, min(n, engine.budget // ((6 * k * k + 2 * k * p) * x.dtype.itemsize)))
+    if not engine.on_cpu:
+        return int(size)
+    entries = k * k if k <= 128 else 4 * k * k
+    return int(min(size, CPU_GROUP, max(1, CPU_GROUP_ENTRIES // entries)))
+
+
+def _run_group(
+    engine: TracedEngine, problem: descent.Problem, before: _Progress, k: int, options: Options
+) -> _Progress:
+    """Search in k slots. The slowest signals finish in a smaller group, where moves cost less."""
+    state = _begin(engine, problem, before.start, k, options)
+    state = state._replace(n_iter=before.fit.n_iter[:, None], done=~before.pending)
+    few = int(STRAGGLERS * len(before.pending))
+    group = _descend(engine, _Group(state, jnp.zeros_like(state.done)), problem, options, leave=few)
+    if few:
+        late = jnp.argsort(group.state.done, stable=True)[:few]
+        stragglers, theirs = take_rows(engine.xp, (group, problem), late)
+        group = _put_rows(group, late, _descend(engine, stragglers, theirs, options, leave=0))
+    fit = descent.finish(engine, group.state, problem, options)
+    return _Progress(fit, magnitude(jnp, fit.x), group.paused)
 
 
 def _begin(
-    engine: TracedEngine, problem: _search.Problem, start: Array, k: int, options: Options
-) -> _search.State:
-    """A cold search brings only what the buffer before this one held, which is quicker to load."""
+    engine: TracedEngine, problem: descent.Problem, start: Array, k: int, options: Options
+) -> descent.State:
+    """Load the supports. If they all fit the next smaller buffer, factorise them at that size."""
     held = max(size for size in (0, *buffer_sizes(options.max_support)) if size < k)
 
-    def small() -> _search.State:
-        state = _search.begin(engine, problem, start if held else None, held or k, options)
-        return _search.grow(engine.xp, state, k) if held else state
+    def small() -> descent.State:
+        state = descent.begin(engine, problem, start if held else None, held or k, options)
+        return descent.grow(engine.xp, state, k) if held else state
 
     fits = jnp.max(jnp.count_nonzero(start, axis=1)) <= held
-    state: _search.State = lax.cond(
-        fits, small, lambda: _search.begin(engine, problem, start, k, options)
+    state: descent.State = lax.cond(
+        fits, small, lambda: descent.begin(engine, problem, start, k, options)
     )
     return state
 
 
 def _descend(
-    engine: TracedEngine, group: _Group, problem: _search.Problem, options: Options, leave: int
+    engine: TracedEngine, group: _Group, problem: descent.Problem, options: Options, leave: int
 ) -> _Group:
     """Move until no more than `leave` signals are left. One whose buffer is full is paused."""
 
     def move(group: _Group) -> _Group:
-        state = _search.move(engine, group[0], problem, options)
-        if state.coefficient.shape[1] == options.max_support:
-            return state, group[1]
+        state = descent.move(engine, group.state, problem, options)
+        if state.coefficient.shape[2] == options.max_support:
+            return _Group(state, group.paused)
         full = jnp.all(state.factor.filled, axis=1) & ~state.done
         if options.nonneg:
-            full = full & jnp.all(state.coefficient >= 0, axis=1)
-        return state._replace(done=state.done | full), group[1] | full
+            full = full & jnp.all(state.coefficient >= 0, axis=(1, 2))
+        return _Group(state._replace(done=state.done | full), group.paused | full)
 
-    return lax.while_loop(lambda group: jnp.sum(~group[0].done) > leave, move, group)
+    return lax.while_loop(lambda group: jnp.sum(~group.state.done) > leave, move, group)

@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 
-from ampx import _matrix, _pipeline
-from ampx._matrix import Prepared
-from ampx._types import Answer, Array, Options, Signals
+from ampx._base import matrix as _matrix
+from ampx._base.matrix import Prepared
+from ampx._base.records import Answer, Array, Options, Signals
+from ampx._method import pipeline
 
 from ..array_api import answer_layout, wants_gram
 from ..numpy import NumpyBackend
@@ -50,7 +51,7 @@ def solve(matrix: Prepared, signals: Signals, options: Options) -> Answer:
 
     search = batching.merge_vmap(batching.shard_by_shard(on_platform))
     answer = search(*lax.stop_gradient((matrix, signals)))
-    return derivative.attach(answer, matrix.A, signals, options)
+    return derivative.attach(answer, matrix.given(), signals, options)
 
 
 @functools.partial(jax.jit, static_argnames=("options", "on_cpu"))
@@ -59,16 +60,16 @@ def solve_portable(matrix: Prepared, signals: Signals, options: Options, on_cpu:
     engine, gram = TracedEngine(budget, on_cpu), wants_gram(matrix, signals)
 
     def ready(matrix: Prepared) -> Prepared:
-        if matrix.atoms is not None:
-            return matrix._replace(A=None)
-        spectrum = _pipeline.needs_spectrum(signals, options)
-        analysed: Prepared = analyse(matrix.A, options.dtype, gram, spectrum)
+        if matrix.working_dtype() is not None:
+            return matrix.with_given(None)
+        spectrum = pipeline.needs_spectrum(signals, options)
+        analysed: Prepared = analyse(matrix.given(), options.dtype, gram, spectrum)
         return analysed
 
     def solve_chunk(matrix: Prepared, chunk: Signals) -> Answer:
-        return _pipeline.solve_chunk(engine, ready(matrix), chunk, options)
+        return pipeline.solve_chunk(engine, ready(matrix), chunk, options)
 
-    q, p = signals.y.shape[1], _matrix.atom_count(matrix)
+    q, p = matrix.shape[1:]
     entries = 48 * max(q, p) + (0 if signals.which is None else 6 * q * p)
     most = budget // (entries * np.dtype(options.dtype).itemsize)
     with jax.default_matmul_precision("highest"):
@@ -80,7 +81,7 @@ def solve_portable(matrix: Prepared, signals: Signals, options: Options, on_cpu:
 
 
 def _shapes(matrix: Prepared, signals: Signals, options: Options) -> Answer:
-    layout = answer_layout(signals, _matrix.atom_count(matrix), options.dtype)
+    layout = answer_layout(signals, matrix.shape[-1], options.dtype)
     n = signals.y.shape[0]
     return Answer._make(part and jax.ShapeDtypeStruct((n, *part[0]), part[1]) for part in layout)
 

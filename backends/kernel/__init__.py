@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ampx._engine import Engine
-from ampx._matrix import Prepared
-from ampx._messages import Rules
-from ampx._rows import times
-from ampx._start import ROUNDS, Beliefs, Evidence
-from ampx._types import Array, Fit, Options, Task
+from ampx._base.matrix import Prepared
+from ampx._base.records import Array, Fit, Options, Task
+from ampx._inference.messages import Rules
+from ampx._inference.passing import ROUNDS, Beliefs, Evidence
 
+from ..eager import EagerEngine
 from ..threads import Halt
 from . import messages, search, workspace
 from .simd import BYTES
@@ -25,24 +24,24 @@ def _frozen(array: Array) -> Array:
     return view
 
 
-class KernelEngine(Engine):
+class KernelEngine(EagerEngine):
     def __init__(self, halt: Halt) -> None:
         super().__init__(np, halt.checkpoint)
         self._halt = halt.flag
 
     def search(self, matrix: Prepared, task: Task, options: Options) -> Fit:
-        (n, q), p, dtype = task.y.shape, matrix.norms.shape[1], task.y.dtype
+        (n, _, q), p, dtype = task.y.shape, matrix.norms.shape[1], task.y.dtype
         gram = np.empty((1, 0, 0), dtype) if matrix.gram is None else matrix.gram
         start = np.empty((1, 0), dtype) if task.start is None else task.start
-        correlation = np.ascontiguousarray(times(task.y, matrix.atoms.mT))
+        correlation = np.ascontiguousarray(matrix.adjoint(np, task.y))
         fit = Fit(correlation, *(np.empty(n, kind) for kind in (dtype, dtype, np.int32, np.int32)))
         with workspace.borrow(q, p, options.max_support, dtype) as buffers:
             search.search(
                 tuple(buffers),
                 _frozen(matrix.atoms),
                 _frozen(gram),
-                tuple(map(_frozen, (task.y, task.ridge, task.rho, start))),
-                tuple(fit),
+                tuple(map(_frozen, (task.y[:, 0], task.ridge, task.rho, start))),
+                _one_channel(fit),
                 options.exact,
                 options.nonneg,
                 options.max_iter,
@@ -53,21 +52,29 @@ class KernelEngine(Engine):
         return fit
 
     def exchange(self, beliefs: Beliefs, evidence: Evidence, rules: Rules) -> Any:
-        (n, p), dtype, fields = beliefs.mean.shape, beliefs.mean.dtype, tuple(rules)
+        (n, _, p), dtype, fields = beliefs.mean.shape, beliefs.mean.dtype, tuple(rules)
         if evidence.hint is None:
             evidence = evidence._replace(hint=np.empty((1, 0), dtype))
-        scratch = np.empty((2, -(-p // BYTES) * BYTES), dtype)  # padded to whole vectors
-        if n < FEWEST_FOR_PRODUCTS or len(evidence.rotated) > 1:
-            arrays = tuple(map(_frozen, evidence))
-            messages.all_rounds(fields, tuple(beliefs), arrays, ROUNDS, scratch, self._halt)
+        matrix: Any = evidence.matrix
+        if n < FEWEST_FOR_PRODUCTS or len(matrix.rotated) > 1:
+            shift = np.empty(-(-p // BYTES) * BYTES, dtype)  # padded to whole vectors
+            arrays = matrix.rotated, matrix.energy, evidence.y[:, 0], evidence.hint
+            frozen = tuple(map(_frozen, arrays))
+            messages.all_rounds(fields, _one_channel(beliefs), frozen, ROUNDS, shift, self._halt)
             return beliefs
+        energy = _frozen(matrix.energy[0])
 
         def step(beliefs: Beliefs, evidence: Evidence) -> Beliefs:
-            rotated, energy, y, hint = evidence
-            weighted, gain = times(beliefs.mean, rotated.mT), np.empty(len(y))
-            messages.linear_half(fields, tuple(beliefs), y, _frozen(energy[0]), weighted, gain)
-            shift = times(weighted, rotated)
-            messages.prior_half(fields, tuple(beliefs), _frozen(hint), shift, gain, scratch[0])
+            arrays, y = _one_channel(beliefs), evidence.y[:, 0]
+            weighted, gain = matrix.forward(np, arrays[0]), np.empty(len(y))
+            messages.linear_half(fields, arrays, y, energy, weighted, gain)
+            shift = matrix.adjoint(np, weighted)
+            messages.prior_half(fields, arrays, _frozen(evidence.hint), shift, gain)
             return beliefs
 
         return self.iterate(step, beliefs, evidence, ROUNDS)
+
+
+def _one_channel(record: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Views of a record's arrays without the axis of the channels, of which there is one."""
+    return tuple(a.reshape(len(a), a.shape[2]) if a.ndim == 3 else a for a in record)

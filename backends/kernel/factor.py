@@ -2,7 +2,7 @@
 
 import math
 
-from ampx._tolerances import PIVOT_NOISE
+from ampx._search.tolerances import PIVOT_NOISE
 
 from . import linalg, pending, simd
 from .jit import inline, routine

@@ -7,7 +7,9 @@ from typing import Any
 import numba
 from numba.extending import register_jitable
 
-from ampx import _messages, _result, _tolerances
+from ampx._base import status
+from ampx._inference import messages as _messages
+from ampx._search import tolerances
 
 # Without the runtime nothing can allocate, and no loop counts references.
 FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -43,7 +45,7 @@ def borrow(function: Any) -> None:
 
 
 def _digest() -> str:
-    shared = [Path(str(module.__file__)) for module in (_messages, _result, _tolerances)]
+    shared = [Path(str(module.__file__)) for module in (_messages, status, tolerances)]
     sources = [*sorted(Path(__file__).parent.glob("*.py")), *shared]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 

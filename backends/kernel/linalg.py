@@ -1,6 +1,6 @@
 """The kernel's inner loops: small dense products with their sums held in registers."""
 
-from ampx._types import Array
+from ampx._base.records import Array
 
 from . import simd
 from .jit import inline

@@ -1,8 +1,8 @@
-"""Message passing with its elementwise work fused. The formulas are those of `ampx._messages`."""
+"""Message passing for one real channel, with the formulas of the portable engine fused."""
 
-from ampx import _messages
-from ampx._messages import DAMPING, Levels, Rules
-from ampx._types import Array
+from ampx._base.records import Array
+from ampx._inference import messages as _messages
+from ampx._inference.messages import DAMPING, Levels, Rules
 
 from . import linalg, simd
 from .jit import borrow, entry, inline, routine
@@ -22,12 +22,12 @@ for _formula in (
 
 @inline
 def _read(a: Array) -> Levels:
-    return Levels(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9])
+    return Levels(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10])
 
 
 @inline
 def _write(a: Array, levels: Levels) -> None:
-    a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9] = levels
+    a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10] = levels
 
 
 @routine
@@ -42,29 +42,30 @@ def _conclude(
 @routine
 def _denoise(
     rules: Rules,
-    levels: Array,
-    mean: Array,
-    start: Array,
+    beliefs: tuple,
+    i: int,
     hint: Array,
     shift: Array,
     gain: float,
-    scratch: Array,
 ) -> bool:
-    """Denoise look = mean + gain · shift, and update one signal's beliefs. True once settled."""
+    """Denoise look = centre + gain · shift, and update signal i's beliefs. True once settled."""
+    centre, mean, variances = beliefs[0][i], beliefs[1][i], beliefs[2][i]
+    probability, levels = beliefs[3][i], beliefs[4][i]
     own, p, step = _read(levels), mean.size, simd.lanes(mean)
-    constants, bias = _messages.denoiser(simd, rules.nonneg, own)
+    (sharpness, offset, width), bias = _messages.denoiser(simd, rules, own)
     present = mass = variance = energy = hinted = simd.full(mean, 0)
     for j in range(0, p, step):
         left = p - j
-        look = load_first(mean, j, left) + gain * load_first(shift, j, left)
+        z = (load_first(centre, j, left) + gain * load_first(shift, j, left)) * sharpness + offset
         lean = load_first(hint, j, hint.size - j)
         log_odds = bias + own.tilt * lean
-        chance, x, spread = _messages.denoise(simd, rules.nonneg, look, constants, log_odds)
+        chance, x, spread = _messages.denoise(simd, rules.nonneg, z, z * z, z * z, width, log_odds)
         chance, x = keep_first(chance, left), keep_first(x, left)
         present, mass, variance = present + chance, mass + x, variance + keep_first(spread, left)
         energy, hinted = energy + x * x, hinted + chance * lean
-        store_first(start, j, left, simd.where(chance > 0.5, x, 0.0))
-        store_first(scratch, j, left, x)
+        store_first(mean, j, left, x)
+        store_first(variances, j, left, spread)
+        store_first(probability, j, left, chance)
     sums = total(present), total(mass), total(variance), total(energy), total(hinted)
     new, of_x, of_look = _messages.after_prior(simd, rules, own, *sums)
     _write(levels, new)
@@ -72,10 +73,10 @@ def _denoise(
     movement = simd.full(mean, 0)
     for j in range(0, p, step):
         left = p - j
-        old = load_first(mean, j, left)
+        old = load_first(centre, j, left)
         look = old + gain * load_first(shift, j, left)
-        change = of_x * load_first(scratch, j, left) - of_look * look - old
-        store_first(mean, j, left, old + DAMPING * change)
+        change = of_x * load_first(mean, j, left) - of_look * look - old
+        store_first(centre, j, left, old + DAMPING * change)
         movement += change * change
     return not _messages.is_unsettled(rules, new, total(movement))
 
@@ -84,8 +85,8 @@ def _denoise(
 def linear_half(
     fields: tuple, beliefs: tuple, y: Array, energy: Array, predicted: Array, gain: Array
 ) -> None:
-    """For a batch: turn `predicted`, B · mean, into the weighted residual, and find its gain."""
-    rules, (_, _, levels, done), rank, step = Rules(*fields), beliefs, y.shape[1], simd.lanes(y)
+    """For a batch: turn `predicted`, B · centre, into the weighted residual, and find its gain."""
+    rules, (levels, done), rank, step = Rules(*fields), beliefs[4:], y.shape[1], simd.lanes(y)
     for i in range(len(y)):
         if done[i]:
             continue
@@ -99,33 +100,28 @@ def linear_half(
             information, freedom, misfit = (
                 information + a,
                 freedom + keep_first(b, left),
-                misfit + c,
+                misfit + c * c,
             )
         gain[i] = _conclude(rules, levels[i], total(information), total(freedom), total(misfit))
 
 
 @entry
-def prior_half(
-    fields: tuple, beliefs: tuple, hint: Array, shift: Array, gain: Array, scratch: Array
-) -> None:
+def prior_half(fields: tuple, beliefs: tuple, hint: Array, shift: Array, gain: Array) -> None:
     """For a batch: update the beliefs in place, given shift = Bᵀ · weighted."""
-    rules, (mean, start, levels, done) = Rules(*fields), beliefs
-    for i in range(len(mean)):
+    rules, done = Rules(*fields), beliefs[5]
+    for i in range(len(done)):
         if not done[i]:
-            own_hint = hint[i % len(hint)]
-            done[i] = _denoise(
-                rules, levels[i], mean[i], start[i], own_hint, shift[i], gain[i], scratch
-            )
+            done[i] = _denoise(rules, beliefs, i, hint[i % len(hint)], shift[i], gain[i])
 
 
 @entry
 def all_rounds(
-    fields: tuple, beliefs: tuple, evidence: tuple, rounds: int, scratch: Array, halt: Array
+    fields: tuple, beliefs: tuple, evidence: tuple, rounds: int, shift: Array, halt: Array
 ) -> None:
     """For signals that share no products: each round reads the matrix once, row by row."""
-    rules, (mean, start, levels, _), (rotated, energy, y, hint) = Rules(*fields), beliefs, evidence
-    shift, p = scratch[0], mean.shape[1]
-    for i in range(len(mean)):
+    rules, centre, levels = Rules(*fields), beliefs[0], beliefs[4]
+    (rotated, energy, y, hint), p = evidence, centre.shape[1]
+    for i in range(len(centre)):
         rows, energies, own_hint = (
             rotated[i % len(rotated)],
             energy[i % len(energy)],
@@ -135,13 +131,10 @@ def all_rounds(
             own, information, freedom, misfit = _read(levels[i]), 0.0, 0.0, 0.0
             linalg.fill(shift, 0.0)
             for r in range(len(rows)):
-                residual = y[i, r] - linalg.dot(rows[r], mean[i], p)
+                residual = y[i, r] - linalg.dot(rows[r], centre[i], p)
                 weighted, a, b, c = _messages.weigh(own, energies[r], residual)
                 linalg.add_multiple(shift, weighted, rows[r], p)
-                information, freedom, misfit = information + a, freedom + b, misfit + c
+                information, freedom, misfit = information + a, freedom + b, misfit + c * c
             gain = _conclude(rules, levels[i], information, freedom, misfit)
-            if (
-                _denoise(rules, levels[i], mean[i], start[i], own_hint, shift, gain, scratch[1])
-                or halt[0]
-            ):
+            if _denoise(rules, beliefs, i, own_hint, shift, gain) or halt[0]:
                 break

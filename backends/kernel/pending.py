@@ -7,7 +7,7 @@ in the same pass. The pool changes how fast a row is made, never which atom is c
 
 import math
 
-from ampx._types import Array
+from ampx._base.records import Array
 
 from . import linalg, simd
 from .jit import inline, paste, routine

@@ -1,9 +1,10 @@
-"""The search for one signal at a time. It makes the moves that `ampx._search` makes."""
+"""The search for one signal at a time. It makes the moves that `ampx._search.descent` makes."""
 
 import math
 
-from ampx._result import Status
-from ampx._tolerances import (
+from ampx._base.records import Array
+from ampx._base.status import Status
+from ampx._search.tolerances import (
     CORRELATION_NOISE,
     DOUBTFUL_COST,
     DOUBTFUL_GAIN,
@@ -11,7 +12,6 @@ from ampx._tolerances import (
     PIVOT_NOISE,
     REFINEMENTS,
 )
-from ampx._types import Array
 
 from . import factor, linalg, pending, simd
 from .jit import entry, inline, paste, routine

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ampx._types import Array
+from ampx._base.records import Array
 
 from .simd import BYTES
 

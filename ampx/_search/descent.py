@@ -1,30 +1,46 @@
 """Algorithm 1 for a batch, as one branch-free move over fixed-size buffers.
 
-With G = AᵀA + lam I, support S and c = Aᵀy − G[:, S] x_S, a move changes the cost by
+With G = AᴴA + lam I, support S and c = Aᴴy − G[:, S] x_S, a move changes the cost by
 
     insert i:  rho_i − c_i² / s_i      s_i = G_ii − G_iS G_SS⁻¹ G_Si   (the paper's bound: G_ii)
     remove j:  x_j² / h_j − rho_j      h_j = (G_SS⁻¹)_jj               (the paper's bound: 1 / G_jj)
+
+A square here is a squared modulus, summed over the channels. With x ≥ 0 there is one real channel.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from ampx import _factor
-from ampx._factor import Factor, Response, fresh_pivot, pivot_floor, respond, to_slots
-from ampx._matrix import Prepared, gram_entries, gram_times
-from ampx._result import Status
-from ampx._rows import count_true, count_up, full, gather, inner, times
-from ampx._tolerances import CORRELATION_NOISE, DOUBTFUL_COST, DOUBTFUL_GAIN, EXACT_FIT, REFINEMENTS
-from ampx._types import Array, Fit, Namespace, Options, Task
-
-if TYPE_CHECKING:
-    from ampx._engine import Engine
+from ampx._base.engine import Engine
+from ampx._base.matrix import Prepared
+from ampx._base.records import Array, Factor, Fit, Namespace, Options, Task
+from ampx._base.rows import (
+    count_true,
+    count_up,
+    energy,
+    full,
+    gather,
+    magnitude,
+    power,
+    squared,
+    total,
+)
+from ampx._base.status import Status
+from ampx._search import factor as _factor
+from ampx._search.factor import Response, fresh_pivot, pivot_floor, respond, to_slots
+from ampx._search.tolerances import (
+    CORRELATION_NOISE,
+    DOUBTFUL_COST,
+    DOUBTFUL_GAIN,
+    EXACT_FIT,
+    REFINEMENTS,
+)
 
 
 class Problem(NamedTuple):
     """What no move changes."""
 
     matrix: Prepared
-    y: Array  # (n, q)
+    y: Array  # (n, c, q)
     y_norm: Array  # (n, 1)
     ridge: Array  # (m, p)
     diagonal: Array  # (m, p) G_ii
@@ -33,10 +49,10 @@ class Problem(NamedTuple):
 
 class State(NamedTuple):
     factor: Factor
-    coefficient: Array  # (n, k) the optimum on the support, of any sign
+    coefficient: Array  # (n, c, k) the optimum on the support, of any sign
     anchor: Array  # (n, k) a point with x ≥ 0 and a lower cost than before the move; or None
     inverse_diagonal: Array  # (n, k) h
-    correlation: Array  # (n, p) c
+    correlation: Array  # (n, c, p) c
     pivot: Array  # (n, p) s; None for the paper's method
     banned: Array  # (n, p) atoms refused since the last move
     n_iter: Array  # (n, 1)
@@ -55,35 +71,37 @@ class Choice(NamedTuple):
 
 
 def pose(xp: Namespace, matrix: Prepared, task: Task) -> Problem:
-    y_norm = xp.sqrt(inner(xp, task.y, task.y))
-    matrix = matrix._replace(spectrum=None)
-    return Problem(matrix, task.y, y_norm, task.ridge, 1 + task.ridge, xp.maximum(task.rho, 0.0))
+    y_norm, rho = xp.sqrt(energy(xp, task.y)), xp.maximum(task.rho, 0.0)
+    return Problem(matrix.for_search(), task.y, y_norm, task.ridge, 1 + task.ridge, rho)
 
 
-def begin(engine: "Engine", problem: Problem, start: Array, k: int, options: Options) -> State:
+def begin(engine: Engine, problem: Problem, start: Array, k: int, options: Options) -> State:
     """The state at the first support, in a buffer of k slots."""
     xp = engine.xp
-    correlation = times(problem.y, problem.matrix.atoms.mT)
-    n, p = correlation.shape
+    correlation = problem.matrix.adjoint(xp, problem.y)
+    n, c, p = correlation.shape
     pivot = xp.broadcast_to(problem.diagonal, (n, p)) if options.exact else None
     if start is None:
         factor = _factor.empty(xp, correlation, k)
-        coefficient = anchor = full(xp, (n, k), 0, correlation)
+        coefficient, anchor = (
+            full(xp, (n, c, k), 0, correlation),
+            full(xp, (n, k), 0, problem.y_norm),
+        )
     else:
         factor, rows = _factor.load(engine, problem.matrix, problem.diagonal, start != 0, k)
         coefficient = respond(xp, factor.inverse, to_slots(xp, factor, correlation)).whole
-        anchor = xp.abs(to_slots(xp, factor, start))
+        anchor = to_slots(xp, factor, start)
         correlation = correlation - _push(engine, problem, factor, coefficient)
         if options.exact:
             panel = factor.inverse @ rows
-            pivot = pivot - xp.sum(panel * panel, axis=1)
+            pivot = pivot - xp.sum(squared(xp, panel), axis=1)
             pivot = xp.where(factor.slot_of_atom > 0, 0.0, pivot)
     zero = full(xp, (n, 1), 0, correlation, xp.int32)
     return State(
         factor=factor,
         coefficient=coefficient,
         anchor=anchor if options.nonneg else None,
-        inverse_diagonal=xp.sum(factor.inverse * factor.inverse, axis=1),
+        inverse_diagonal=xp.sum(squared(xp, factor.inverse), axis=1),
         correlation=correlation,
         pivot=pivot,
         banned=full(xp, (n, p), False, correlation, xp.bool),
@@ -96,16 +114,16 @@ def begin(engine: "Engine", problem: Problem, start: Array, k: int, options: Opt
 def grow(xp: Namespace, state: State, k: int) -> State:
     """The same state in a larger buffer."""
     inverse, filled, atom_of_slot, slot_of_atom = state.factor
-    grown = (_factor.grow(xp, a, k) for a in (inverse, filled, atom_of_slot))
+    grown = (_factor.grow(xp, a, k) for a in (filled, atom_of_slot))
     return state._replace(
-        factor=Factor._make([*grown, slot_of_atom]),
+        factor=Factor._make([_factor.grow(xp, inverse, k, (1, 2)), *grown, slot_of_atom]),
         coefficient=_factor.grow(xp, state.coefficient, k),
         anchor=None if state.anchor is None else _factor.grow(xp, state.anchor, k),
         inverse_diagonal=_factor.grow(xp, state.inverse_diagonal, k),
     )
 
 
-def move(engine: "Engine", state: State, problem: Problem, options: Options) -> State:
+def move(engine: Engine, state: State, problem: Problem, options: Options) -> State:
     """Score the moves, pick one, check it against the factor, and make it."""
     xp = engine.xp
     noise = _noise(xp, problem, state.coefficient)
@@ -113,9 +131,9 @@ def move(engine: "Engine", state: State, problem: Problem, options: Options) -> 
     choice = engine.fence(choice)
 
     factor, x = state.factor, state.coefficient
-    here = count_up(xp, x.shape[1], x) == choice.slot
+    here = count_up(xp, x.shape[2], x) == choice.slot
     axis = xp.astype(here, x.dtype)
-    overlap = gram_entries(xp, problem.matrix, choice.atom, factor.atom_of_slot)
+    overlap = problem.matrix.gram_entries(xp, choice.atom, factor.atom_of_slot)
     response = respond(xp, factor.inverse, xp.where(choice.inserting, overlap, axis))
     direction = xp.where(choice.inserting, axis - response.whole, response.whole)
     state, weight, advance = _examine(xp, state, problem, choice, response, options)
@@ -123,13 +141,14 @@ def move(engine: "Engine", state: State, problem: Problem, options: Options) -> 
 
     moved, entered = weight != 0, weight > 0
     chosen = count_up(xp, state.banned.shape[1], x) == choice.atom
-    # Until the push is made, the atom has its slot, whether it is coming or going.
+    # The correlations change by G times the direction, which has an entry for the moved atom. So
+    # that atom holds its slot during this product, whether it is entering or leaving.
     during = factor._replace(
         filled=factor.filled | (here & entered),
         atom_of_slot=xp.where(here & entered, choice.atom, factor.atom_of_slot),
         slot_of_atom=xp.where(chosen & entered, choice.slot + 1, factor.slot_of_atom),
     )
-    push = _push(engine, problem, during, direction)
+    push = _push(engine, problem, during, direction[:, None, :])
     filled = factor.filled ^ (here & moved)
     return state._replace(
         factor=during._replace(
@@ -137,24 +156,32 @@ def move(engine: "Engine", state: State, problem: Problem, options: Options) -> 
             filled=filled,
             slot_of_atom=xp.where(chosen & (weight < 0), 0, during.slot_of_atom),
         ),
-        coefficient=xp.where(filled, x + advance * direction, 0.0),
-        inverse_diagonal=xp.where(filled, state.inverse_diagonal + weight * direction**2, 0.0),
+        coefficient=xp.where(filled[:, None, :], x + advance * direction[:, None, :], 0.0),
+        inverse_diagonal=xp.where(
+            filled, state.inverse_diagonal + weight * squared(xp, direction), 0.0
+        ),
         correlation=state.correlation - advance * push,
-        pivot=state.pivot - weight * push * push if options.exact else None,
+        pivot=state.pivot - weight * power(xp, push) if options.exact else None,
         banned=(state.banned | chosen) & ~moved,
         n_iter=state.n_iter + xp.astype(moved & ~choice.stepping_back, xp.int32),
     )
 
 
-def _push(engine: "Engine", problem: Problem, factor: Factor, by_slot: Array) -> Array:
+def _push(engine: Engine, problem: Problem, factor: Factor, by_slot: Array) -> Array:
     """G[:, S] times a vector over the slots."""
     spread = engine.to_atoms(factor, by_slot)
-    return gram_times(problem.matrix, spread) + problem.ridge * spread
+    return problem.matrix.gram_times(engine.xp, spread) + problem.ridge[:, None, :] * spread
 
 
 def _noise(xp: Namespace, problem: Problem, x: Array) -> Array:
+    """The rounding error to expect in a correlation."""
     eps = float(xp.finfo(x.dtype).eps)
-    return CORRELATION_NOISE * eps * (problem.y_norm + xp.sqrt(inner(xp, x, x)))
+    return CORRELATION_NOISE * eps * (problem.y_norm + xp.sqrt(energy(xp, x)))
+
+
+def _norm(xp: Namespace, a: Array) -> Array:
+    """The norm of each atom's entries across the channels."""
+    return xp.abs(a[:, 0, :]) if a.shape[1] == 1 else xp.sqrt(power(xp, a))
 
 
 def _least(xp: Namespace, values: Array) -> tuple[Array, Array]:
@@ -165,7 +192,7 @@ def _least(xp: Namespace, values: Array) -> tuple[Array, Array]:
 def _best_insertion(
     xp: Namespace, state: State, problem: Problem, noise: Array, options: Options
 ) -> tuple[Array, Array]:
-    useful = state.correlation if options.nonneg else xp.abs(state.correlation)
+    useful = state.correlation[:, 0, :] if options.nonneg else _norm(xp, state.correlation)
     useful = xp.maximum(useful - noise, 0.0)
     floor = pivot_floor(xp, xp.ones_like(noise))
     curvature = xp.maximum(state.pivot, floor) if options.exact else problem.diagonal
@@ -180,7 +207,7 @@ def _best_removal(
     curvature = gather(xp, problem.diagonal, atom)
     if options.exact:  # h_j ≥ 1 / G_jj, which rounding may have broken
         curvature = 1 / xp.maximum(state.inverse_diagonal, 1 / curvature)
-    gain = state.coefficient**2 * curvature - gather(xp, problem.rho, atom)
+    gain = power(xp, state.coefficient) * curvature - gather(xp, problem.rho, atom)
     allowed = state.factor.filled & ~gather(xp, state.banned, atom)
     return _least(xp, xp.where(allowed, gain, 0.0))
 
@@ -200,11 +227,12 @@ def _choose(
 
     stepping_back = xp.zeros_like(live)
     if options.nonneg:  # Lawson and Hanson: walk from the anchor, and drop the atom that hits zero
-        reach, blocker = _first_to_zero(xp, state.anchor, state.coefficient)
+        x = state.coefficient[:, 0, :]
+        reach, blocker = _first_to_zero(xp, state.anchor, x)
         stepping_back = live & (reach <= 1)
         slot = xp.where(stepping_back, blocker, slot)
-        walked = xp.maximum(state.anchor + reach * (state.coefficient - state.anchor), 0.0)
-        state = state._replace(anchor=xp.where(stepping_back, walked, state.coefficient))
+        walked = xp.maximum(state.anchor + reach * (x - state.anchor), 0.0)
+        state = state._replace(anchor=xp.where(stepping_back, walked, x))
 
     free = live & ~stepping_back
     room = count_true(xp, factor.filled, xp.int32) < options.max_support
@@ -243,20 +271,21 @@ def _examine(
     pivot, floor = fresh_pivot(xp, own, response)
 
     weight = 1 / xp.where(inserting, pivot, -response.energy)
-    advance = weight * xp.where(inserting, c, leaving)
-    accepted = (inserting & (pivot > floor) & (c * advance > rho)) | (
-        choice.removing & (-leaving * advance < rho)
-    )
+    pull = xp.where(inserting[:, None, :], c, leaving)
+    gain = weight * power(xp, pull)  # in the fit alone; negative for a removal
+    advance = weight[:, None, :] * pull
+    accepted = (inserting & (pivot > floor) & (gain > rho)) | (choice.removing & (-gain < rho))
 
     if options.nonneg:
         # A refit that leaves x ≥ 0 must be cut short, and may then gain less than it promised. The
         # move stands if changing its own coefficient alone pays, or if the first cut still does.
+        x, c, leaving, step = (a[:, 0, :] for a in (x, c, leaving, advance))
         here = count_up(xp, x.shape[1], x) == choice.slot
         alone = xp.where(inserting, c * c > rho * own, leaving * leaving * own < rho)
-        refit = xp.where(here, 0.0, x + xp.where(inserting, -advance, advance) * response.whole)
+        refit = xp.where(here, 0.0, x + xp.where(inserting, -step, step) * response.whole)
         t, blocker = _first_to_zero(xp, x, refit)
         refund = gather(xp, problem.rho, gather(xp, state.factor.atom_of_slot, blocker))
-        cut_pays = inserting & (t * (2 - t) * c * advance > rho - refund)
+        cut_pays = inserting & (t * (2 - t) * gain > rho - refund)
         accepted = accepted & (alone | (t > 1) | cut_pays)
         state = state._replace(
             anchor=xp.where(here & inserting & alone, c / own, state.anchor),
@@ -266,7 +295,7 @@ def _examine(
     status = xp.where(spent, int(Status.MAX_ITER), state.status)
     state = state._replace(status=status, done=state.done | spent[:, 0])
     accepted = (accepted & ~spent) | choice.stepping_back
-    return state, xp.where(accepted, weight, 0.0), xp.where(accepted, advance, 0.0)
+    return state, xp.where(accepted, weight, 0.0), xp.where(accepted[:, None, :], advance, 0.0)
 
 
 def _hidden_gain(
@@ -275,32 +304,32 @@ def _hidden_gain(
     """How uncertain the gain is of the best insertion that rounding may have kept out."""
     unbanned = state._replace(banned=xp.zeros_like(state.banned))
     gain, atom = _best_insertion(xp, unbanned, problem, -noise, options)
-    overlap = gram_entries(xp, problem.matrix, atom, state.factor.atom_of_slot)
+    overlap = problem.matrix.gram_entries(xp, atom, state.factor.atom_of_slot)
     response, own = respond(xp, state.factor.inverse, overlap), gather(xp, problem.diagonal, atom)
     pivot, floor = fresh_pivot(xp, own, response)
-    c = xp.abs(gather(xp, state.correlation, atom))
+    c = _norm(xp, gather(xp, state.correlation, atom))
     doubt = xp.where(pivot > floor, noise * (2 * c + noise) / pivot, (c + noise) ** 2 / floor)
     return xp.where(gain < 0, doubt, 0.0)
 
 
-def finish(engine: "Engine", state: State, problem: Problem, options: Options) -> Fit:
+def finish(engine: Engine, state: State, problem: Problem, options: Options) -> Fit:
     """Refine x against A itself, and compute the cost from the residual."""
-    xp, factor, atoms = engine.xp, state.factor, problem.matrix.atoms
+    xp, factor, matrix = engine.xp, state.factor, problem.matrix
 
     def refine(last: tuple[Array, ...]) -> tuple[Array, ...]:
         """Better coefficients; and the given ones' x, residual, and cost left to gain."""
         x = engine.to_atoms(factor, last[0])
-        residual = problem.y - times(x, atoms)
-        gradient = times(residual, atoms.mT) - problem.ridge * x
+        residual = problem.y - matrix.forward(xp, x)
+        gradient = matrix.adjoint(xp, residual) - problem.ridge[:, None, :] * x
         correction = respond(xp, factor.inverse, to_slots(xp, factor, gradient))
         better = last[0] + correction.whole
         return xp.maximum(better, 0.0) if options.nonneg else better, x, residual, correction.energy
 
     first = state.coefficient, state.correlation, problem.y, problem.y_norm  # shapes to fill
     coefficient, x, residual, rest = engine.repeat(refine, first, REFINEMENTS + 1)
-    misfit = inner(xp, residual, residual)
-    price = xp.where(x != 0, problem.rho, 0.0)
-    cost = misfit + xp.sum(problem.ridge * x * x + price, axis=1, keepdims=True)
+    misfit = energy(xp, residual)
+    price = xp.where(magnitude(xp, x) > 0, problem.rho, 0.0)
+    cost = misfit + total(xp, problem.ridge * power(xp, x) + price)
     noise = _noise(xp, problem, coefficient)
     rest = rest + xp.minimum(_hidden_gain(xp, state, problem, noise, options), misfit)
     settled = rest <= DOUBTFUL_COST * cost + (EXACT_FIT * noise) ** 2

@@ -6,12 +6,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ampx import _backend, _batch, _check, _memory
-from ampx._backend import Backend, library_of, owner, to_numpy
-from ampx._matrix import Prepared
-from ampx._prior import Prior
-from ampx._result import Result, describe_trouble
-from ampx._types import Array, Options, default_max_iter
+from ampx._api import backend as _backend
+from ampx._api import batch as _batch
+from ampx._api import check
+from ampx._api.backend import Backend, library_of, owner, to_numpy
+from ampx._api.prior import Prior
+from ampx._api.result import Result
+from ampx._base import memory
+from ampx._base.matrix import Prepared
+from ampx._base.records import Array, Options, default_max_iter
+from ampx._base.status import describe_trouble
 
 
 def prepare(A: Array, *, backend: str | None = None) -> Prepared:
@@ -34,11 +38,11 @@ def prepare(A: Array, *, backend: str | None = None) -> Prepared:
     A = _checked_matrix(A)
     home = owner(A)
     worker = _backend.find_worker(home, backend)
-    dtype = _check.working_dtype(home, {"A": A})
+    dtype = check.working_dtype(home, {"A": A})
     _require_room_for_matrix(math.prod(A.shape), dtype, worker)
     with worker.precision(dtype):
         prepared = worker.prepare(A if worker is home else to_numpy(A), dtype)
-        return prepared._replace(A=home.xp.astype(A, getattr(home.xp, dtype), copy=True))
+        return prepared.with_given(home.xp.astype(A, getattr(home.xp, dtype), copy=True))
 
 
 def solve(
@@ -146,12 +150,12 @@ def solve_quietly(
     progress: bool = False,
 ) -> Result:
     """`solve` without its warning. `parameters` comes from `collect_parameters`."""
-    _check.choice("method", method, _check.METHODS)
-    _check.choice("engine", engine, _check.ENGINES)
+    check.choice("method", method, check.METHODS)
+    check.choice("engine", engine, check.ENGINES)
     lists = {name for name, value in (("A", A), ("y", y)) if type(value) in (list, tuple)}
-    matrix = A if isinstance(A, Prepared) else Prepared(_checked_matrix(A), None, None, None, None)
-    data = {"A": matrix.A, "y": _check.real_array("y", y)}
-    batch, (q, p) = _check.batch_shape(*data.values()), matrix.A.shape[-2:]
+    matrix = A if isinstance(A, Prepared) else Prepared(_checked_matrix(A))
+    data = {"A": matrix.given(), "y": check.real_array("y", y)}
+    batch, (q, p) = check.batch_shape(*data.values()), matrix.shape[-2:]
     given = {name: _checked_parameter(name, value, batch, p) for name, value in parameters.items()}
     if q == 1 and not given.keys() & {"rho", "sigma"}:
         raise ValueError(
@@ -161,21 +165,19 @@ def solve_quietly(
 
     home = _backend.find_home({"y": data["y"]} | data | given)
     worker = _backend.find_worker(home, backend)
-    slots = (
-        min(q, p) if max_support is None else min(_check.count("max_support", max_support, 1), p)
-    )
-    moves = default_max_iter(slots) if max_iter is None else _check.count("max_iter", max_iter, 0)
+    slots = min(q, p) if max_support is None else min(check.count("max_support", max_support, 1), p)
+    moves = default_max_iter(slots) if max_iter is None else check.count("max_iter", max_iter, 0)
     options = Options(
         method=method,
         engine=engine,
-        nonneg=_check.flag("nonneg", nonneg),
+        nonneg=check.flag("nonneg", nonneg),
         max_support=slots,
         max_iter=min(moves, 2**31 - 1),
-        dtype=_check.working_dtype(home, {k: a for k, a in data.items() if k not in lists}),
+        dtype=check.working_dtype(home, {k: a for k, a in data.items() if k not in lists}),
     )
     ran = _engine_name(engine, worker)
-    if matrix.atoms is None or _check.float_name(matrix.atoms) != options.dtype:
-        matrix = Prepared(matrix.A, None, None, None, None)
+    if not str(matrix.working_dtype()).endswith(options.dtype):
+        matrix = Prepared(matrix.given())
         _require_room_for_matrix(q * p, options.dtype, worker)
     if home.name != "dask" and home.on_host():
         _require_room_for_result(math.prod(batch), p, options.dtype, "rho" not in given)
@@ -183,12 +185,12 @@ def solve_quietly(
     # The batch waits in its own library if that does the work, and on the host otherwise.
     carrier = home if home is worker or home.name == "dask" else _backend.load("numpy")
     with home.precision(options.dtype), worker.precision(options.dtype), np.errstate(all="ignore"):
-        signals = _batch.flatten(carrier, data["y"], given, tuple(matrix.A.shape[:-2]), batch)
+        signals = _batch.flatten(carrier, data["y"], given, tuple(matrix.shape[:-2]), batch)
         matrix = _batch.flatten_matrix(matrix, worker)
         if carrier.name == "dask":
             answer = _backend.lazily(worker, matrix, signals, options)
         else:
-            answer = worker.solve(matrix, signals, options, _check.flag("progress", progress))
+            answer = worker.solve(matrix, signals, options, check.flag("progress", progress))
         fields = _batch.shape_fields(home, answer, given, batch, p)
     return Result(**fields, backend=worker.name, engine=ran)
 
@@ -199,7 +201,7 @@ def collect_parameters(lam: Any, rho: Any, prior: Prior | None, init: Any) -> di
     if rho is not None and prior is not None:
         raise ValueError("give rho or prior, not both: a prior only serves to derive lam and rho")
     if rho is None and lam is not None:
-        _check.parameter_values("lam", _check.real_array("lam", lam))
+        check.parameter_values("lam", check.real_array("lam", lam))
         raise ValueError(
             "lam needs rho: give both, or leave both out and say what you know with "
             "prior=ampx.Prior(sigma=..., slab_std=...), for which lam = (sigma / slab_std)²"
@@ -209,19 +211,19 @@ def collect_parameters(lam: Any, rho: Any, prior: Prior | None, init: Any) -> di
 
 
 def _checked_matrix(A: Any) -> Array:
-    A = _check.real_array("A", A)
+    A = check.real_array("A", A)
     if library_of(A) == "dask":
         A = to_numpy(A)
-    _check.matrix_shape(A)
-    _memory.require(math.prod(A.shape[-2:]) * 4, "A", "use fewer rows or atoms")
-    _check.within("A", A, "finite (no NaN or infinity)")
+    check.matrix_shape(A)
+    memory.require(math.prod(A.shape[-2:]) * 4, "A", "use fewer rows or atoms")
+    check.within("A", A, "finite (no NaN or infinity)")
     return A
 
 
 def _checked_parameter(name: str, value: Any, batch: tuple[int, ...], p: int) -> Array:
-    array = _check.real_array(name, value)
-    _check.parameter_shape(name, array, batch, p if name in _batch.BY_ATOM else None)
-    _check.parameter_values(name, array)
+    array = check.real_array(name, value)
+    check.parameter_shape(name, array, batch, p if name in _batch.BY_ATOM else None)
+    check.parameter_values(name, array)
     return array
 
 
@@ -237,13 +239,13 @@ def _engine_name(engine: str, worker: Backend) -> str:
 def _require_room_for_matrix(entries: int, dtype: str, worker: Backend) -> None:
     if worker.on_host():
         size = 4 * entries * (8 if dtype == "float64" else 4)
-        _memory.require(size, "the work on A", "use float32, or fewer rows or atoms")
+        memory.require(size, "the work on A", "use float32, or fewer rows or atoms")
 
 
 def _require_room_for_result(n: int, p: int, dtype: str, has_rho: bool) -> None:
     size = n * p * ((8 if dtype == "float64" else 4) * (1 + has_rho) + 1)
     way_out = "solve the batch in parts, or pass y as a Dask array and write the result to disk"
-    _memory.require(size, f"the result for {n:,} signals", way_out)
+    memory.require(size, f"the result for {n:,} signals", way_out)
 
 
 def _warn_of_trouble(status: Array) -> None:

@@ -6,13 +6,23 @@ not depend on the units of the data, no square overflows, and every tolerance is
 
 from dataclasses import replace
 
-from ampx import _model, _strategy
-from ampx._engine import Engine
-from ampx._matrix import Prepared
-from ampx._model import PROHIBITIVE, Model
-from ampx._result import Status
-from ampx._rows import choose_rows, clamp, full, map_arrays
-from ampx._types import Answer, Array, Fit, Namespace, Options, Signals, Task, default_max_iter
+from ampx._base.engine import Engine
+from ampx._base.matrix import Prepared
+from ampx._base.records import (
+    Answer,
+    Array,
+    Fit,
+    Namespace,
+    Options,
+    Signals,
+    Task,
+    default_max_iter,
+)
+from ampx._base.rows import choose_rows, clamp, full, magnitude, map_arrays
+from ampx._base.status import Status
+from ampx._inference import model as _model
+from ampx._inference.model import PROHIBITIVE, Model
+from ampx._method import strategy
 
 
 def is_estimating(signals: Signals) -> bool:
@@ -27,17 +37,18 @@ def needs_spectrum(signals: Signals, options: Options) -> bool:
 
 def solve_chunk(engine: Engine, matrix: Prepared, signals: Signals, options: Options) -> Answer:
     """Solve signals that are in the engine's library, against one matrix or one each."""
-    xp, dtype = engine.xp, matrix.atoms.dtype
-    y = xp.astype(signals.y, dtype, copy=False)
-    peak = xp.max(xp.abs(y), axis=1, keepdims=True)
+    xp, norms = engine.xp, matrix.column_norms()
+    dtype = norms.dtype
+    y = xp.astype(signals.y, matrix.working_dtype(), copy=False)
+    peak = xp.max(xp.abs(y), axis=(1, 2))[:, None]
     valid = _is_valid(xp, matrix, signals, peak)
     troubled = engine.maybe(~valid)
     if troubled:
-        y, signals = xp.where(valid, y, 0.0), _made_harmless(xp, signals)
+        y, signals = xp.where(valid[:, None, :], y, 0.0), _made_harmless(xp, signals)
     scale = xp.where(valid & (peak > 0), peak, 1.0)
-    y = y / scale
+    y = y / scale[:, None, :]
 
-    norms = xp.where(matrix.norms > 0, matrix.norms, 1.0)
+    norms = xp.where(norms > 0, norms, 1.0)
     start = None
     if signals.init is not None:
         start = xp.astype(signals.init, dtype)
@@ -50,25 +61,29 @@ def solve_chunk(engine: Engine, matrix: Prepared, signals: Signals, options: Opt
         # Parameters keep their own precision up to here: float32 may not hold them in user units.
         ridge = xp.astype(xp.minimum(signals.lam / norms / norms, PROHIBITIVE), dtype)
         price = xp.astype(clamp(xp, signals.rho / scale / scale, -1.0, PROHIBITIVE), dtype)
-        fit = _strategy.minimise(
+        fit = strategy.minimise(
             engine, matrix, Task(y, ridge, price, start, None), Model(), options
         )
         answer, rho = Answer(None, None, None, None, None), signals.rho
 
     cost = fit.cost * scale[:, 0] * scale[:, 0]
-    support = fit.x != 0
+    support = magnitude(xp, fit.x) > 0
     if engine.maybe(rho < 0):  # these atoms always count, though the search had them for free
         support = support | (rho < 0)
         cost = cost + xp.astype(xp.mean(xp.minimum(rho, 0.0), axis=1) * norms.shape[1], dtype)
     answer = answer._replace(
-        x=fit.x * scale / norms, support=support, cost=cost, n_iter=fit.n_iter, status=fit.status
+        x=fit.x * scale[:, None, :] / norms[:, None, :],
+        support=support,
+        cost=cost,
+        n_iter=fit.n_iter,
+        status=fit.status,
     )
     return choose_rows(xp, valid, answer, _failed(xp, answer)) if troubled else answer
 
 
 def _is_valid(xp: Namespace, matrix: Prepared, signals: Signals, peak: Array) -> Array:
     """Which signals can be solved. Bad parameters get this far only under a JAX transformation."""
-    checks = [xp.isfinite(matrix.norms)]
+    checks = [xp.isfinite(matrix.column_norms())]
     if signals.rho is not None:
         checks += [xp.isfinite(signals.rho), xp.isfinite(signals.lam) & (signals.lam >= 0)]
     if signals.kappa is not None:
@@ -117,8 +132,8 @@ def _from_prior(
     options: Options,
 ) -> tuple[Fit, Answer]:
     """Solve the objective that a prior implies. The answer holds the parameters, in user units."""
-    xp, dtype = engine.xp, y.dtype
-    norms = xp.where(matrix.norms > 0, matrix.norms, 0.0)
+    xp, dtype, norms = engine.xp, scale.dtype, matrix.column_norms()
+    norms = xp.where(norms > 0, norms, 0.0)
     longest = xp.max(norms, axis=1, keepdims=True)
     longest = xp.where(longest > 0, longest, 1.0)
     strength = (norms / longest) ** 2
@@ -139,16 +154,16 @@ def _from_prior(
     model, fit = known, None
     if is_estimating(signals):
         direct = options.method == "auto" and start is None
-        p, q = matrix.atoms.shape[1:]
+        q, p = matrix.shape[1:]
         # The prior is the same whatever the method and its limits, unless this search is the last.
         own = replace(
             options, method="auto", max_support=min(q, p), max_iter=default_max_iter(min(q, p))
         )
-        fit, model = _strategy.infer(engine, matrix, y, known, strength, options if direct else own)
+        fit, model = strategy.infer(engine, matrix, y, known, strength, options if direct else own)
         fit = fit if direct else None
-    ridge, rho = _model.penalties(xp, model, strength)
+    ridge, rho = _model.penalties(xp, model, strength, options)
     if fit is None:
-        fit = _strategy.minimise(engine, matrix, Task(y, ridge, rho, start, None), known, options)
+        fit = strategy.minimise(engine, matrix, Task(y, ridge, rho, start, None), known, options)
 
     return fit, Answer(
         *(None,) * 5,

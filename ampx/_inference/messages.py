@@ -12,7 +12,7 @@ vector module as ``xp``. The sums and the products with the matrix are the calle
 import math
 from typing import NamedTuple
 
-from ampx._types import Array, Namespace
+from ampx._base.records import Array, Namespace
 
 DAMPING = 0.85
 
@@ -33,14 +33,13 @@ class Rules(NamedTuple):
     learn_slab: bool
     learn_odds: bool
     learn_tilt: bool
-    q: float
-    rank: float
+    dimensions: float  # the real numbers in one atom's coefficients: channels, times 2 if complex
     p: float
     floor: float  # the smallest variance that means anything in this precision
 
 
 class Levels(NamedTuple):
-    """The numbers that describe one signal."""
+    """The numbers that describe one signal. Variances and energies are those of one channel."""
 
     variance: Array  # of the Gaussian belief
     look_variance: Array
@@ -51,6 +50,7 @@ class Levels(NamedTuple):
     bias: Array  # an atom's prior log-odds are bias + tilt · hint
     tilt: Array
     outside: Array  # the energy of y outside the range of A
+    spare: Array  # how many measurements that energy counts for; below 0 if rows of A depend
     drift: Array  # the squared relative changes of σ² and κ in this round
 
 
@@ -63,27 +63,29 @@ class Denoiser(NamedTuple):
 
 
 def weigh(levels: Levels, energy: Array, residual: Array) -> tuple[Array, Array, Array, Array]:
-    """The linear half, along one singular vector: the weighted residual, and terms of 3 sums."""
+    """The linear half, along one singular vector: the weighted residual, and three terms.
+
+    `after_linear` takes the sums of the first two terms, and of the squares of the third.
+    """
     precision = 1 / (energy * levels.variance + levels.noise)
     weighted = precision * residual
-    unexplained = levels.noise * weighted
-    return weighted, energy * precision, levels.noise * precision, unexplained * unexplained
+    return weighted, energy * precision, levels.noise * precision, levels.noise * weighted
 
 
 def after_linear(
     xp: Namespace, rules: Rules, levels: Levels, information: Array, freedom: Array, misfit: Array
 ) -> tuple[Levels, Array]:
-    """From the sums of `weigh`: new levels, and the gain in look = mean + gain · Bᵀ weighted."""
+    """From the sums of `weigh`: new levels, and the gain in look = mean + gain · Bᴴ weighted."""
     gain = rules.p / xp.maximum(information, rules.floor)
     look_variance = xp.maximum(gain - levels.variance, rules.floor + 1e-4 * levels.variance)
     noise = levels.noise
     if rules.learn_noise:  # MacKay's rule, which moves much faster than the EM update
-        freedom = xp.maximum(freedom + (rules.q - rules.rank), rules.floor)
+        freedom = xp.maximum(freedom + levels.spare, rules.floor)
         noise = xp.maximum((misfit + levels.outside) / freedom, rules.floor)
-    variance, _, old_noise, slab, shift, kappa, bias, tilt, outside, _ = levels
+    variance, _, old_noise, slab, shift, kappa, bias, tilt, outside, spare, _ = levels
     drift = (noise / old_noise - 1) ** 2
     return Levels(
-        variance, look_variance, noise, slab, shift, kappa, bias, tilt, outside, drift
+        variance, look_variance, noise, slab, shift, kappa, bias, tilt, outside, spare, drift
     ), gain
 
 
@@ -101,33 +103,36 @@ def cut_gaussian(xp: Namespace, z: Array) -> tuple[Array, Array, Array]:
     return mills, mean, 1 - lift * mean
 
 
-def denoiser(xp: Namespace, nonneg: bool, levels: Levels) -> tuple[Denoiser, Array]:
+def denoiser(xp: Namespace, rules: Rules, levels: Levels) -> tuple[Denoiser, Array]:
     """The constants of `denoise` for a signal, and the log-odds of an atom with no hint."""
     variance, log_odds = levels.slab, levels.bias
-    if nonneg:
+    if rules.nonneg:
         mills, mean, spread = cut_gaussian(xp, levels.shift)
         variance, log_odds = variance / (spread + mean * mean), log_odds - xp.log(mills)
     share = xp.sqrt(levels.look_variance / (variance + levels.look_variance))
     width = share * xp.sqrt(variance)
     constants = Denoiser(width / levels.look_variance, levels.shift * share, width)
-    return constants, log_odds + xp.log(share)
+    return constants, log_odds + rules.dimensions * xp.log(share)
 
 
 def denoise(
-    xp: Namespace, nonneg: bool, look: Array, constants: Denoiser, log_odds: Array
+    xp: Namespace, nonneg: bool, z: Array, own: Array, pooled: Array, width: Array, log_odds: Array
 ) -> tuple[Array, Array, Array]:
-    """The prior half, for one atom: its inclusion probability, posterior mean and variance."""
-    z, width = look * constants.sharpness + constants.offset, constants.width
+    """The prior half, for one atom: its inclusion probability, posterior mean and variance.
+
+    `z` and `width` are those of `Denoiser`. `own` is |z|², and `pooled` its sum over the atom's
+    channels, doubled for complex numbers.
+    """
     log_odds = xp.minimum(xp.maximum(log_odds, -LARGEST_EXPONENT), LARGEST_EXPONENT)
     if nonneg:
         mills, centre, spread = cut_gaussian(xp, z)
-        odds = mills * xp.exp(log_odds)
+        odds, own = mills * xp.exp(log_odds), centre * centre
     else:
-        odds = xp.exp(xp.minimum(0.5 * z * z + log_odds, LARGEST_EXPONENT))
-        centre, spread = z, 1 + 0 * z
+        odds = xp.exp(xp.minimum(0.5 * pooled + log_odds, LARGEST_EXPONENT))
+        centre, spread = z, 1 + 0 * own
     absent = 1 / (1 + odds)
     present = odds * absent
-    variance = present * (spread + absent * centre * centre) * (width * width)
+    variance = present * (spread + absent * own) * (width * width)
     return present, present * centre * width, variance
 
 
@@ -168,10 +173,13 @@ def after_prior(
         tilt = xp.maximum(gap, 0.0) / xp.maximum(1 - kappa * gap * inside, 0.25)
         bias = bias - tilt * (inside - gap / 2)
 
-    look_variance, noise, outside = levels.look_variance, levels.noise, levels.outside
+    look_variance, noise = levels.look_variance, levels.noise
+    outside, spare = levels.outside, levels.spare
     variance = xp.maximum(root * root, rules.floor)
     drift = levels.drift + (kappa / levels.kappa - 1) ** 2
-    levels = Levels(variance, look_variance, noise, slab, shift, kappa, bias, tilt, outside, drift)
+    levels = Levels(
+        variance, look_variance, noise, slab, shift, kappa, bias, tilt, outside, spare, drift
+    )
     return levels, 1 / (1 - slope), slope / (1 - slope)
 
 

@@ -1,43 +1,12 @@
 """What a solve returns."""
 
 import contextlib
-import enum
 import functools
 import sys
 from dataclasses import dataclass, fields
 from types import ModuleType
 
-from ampx._types import Array
-
-
-class Status(enum.IntEnum):
-    """How the search ended for one signal."""
-
-    CONVERGED = 0
-    """No move of the method lowers the cost."""
-    MAX_ITER = 1
-    """``max_iter`` moves were made, and another would have helped."""
-    SUPPORT_FULL = 2
-    """All ``max_support`` slots are taken, and another atom would have helped."""
-    NONFINITE = 3
-    """The input held NaN or infinity. ``x`` and ``cost`` are NaN."""
-    ILL_CONDITIONED = 4
-    """The atoms are too nearly dependent for this precision; a lower cost may exist."""
-
-
-ADVICE = {
-    Status.MAX_ITER: "raise max_iter",
-    Status.SUPPORT_FULL: "raise max_support or rho",
-    Status.NONFINITE: "their y holds NaN or infinity, so their x is NaN",
-    Status.ILL_CONDITIONED: "use float64, or raise lam or rho",
-}
-
-
-def describe_trouble(status: Array) -> str:
-    """How many signals of a NumPy array of statuses did not converge, and what to do."""
-    counts = {kind: int((status == kind).sum()) for kind in ADVICE}
-    causes = "; ".join(f"{n} {kind.name} ({ADVICE[kind]})" for kind, n in counts.items() if n)
-    return f"{sum(counts.values())} of {status.size} signals did not converge: {causes}"
+from ampx._base.records import Array
 
 
 @dataclass(frozen=True, eq=False)

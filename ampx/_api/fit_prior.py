@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ampx import _backend, _check
-from ampx._backend import to_numpy
-from ampx._matrix import Prepared
-from ampx._prior import Prior
-from ampx._result import Status
-from ampx._solve import prepare, solve_quietly
-from ampx._types import Array
+from ampx._api import backend as _backend
+from ampx._api import check
+from ampx._api.backend import to_numpy
+from ampx._api.prior import Prior
+from ampx._api.solve import prepare, solve_quietly
+from ampx._base.matrix import Prepared
+from ampx._base.records import Array
+from ampx._base.status import Status
 
 PASSES = 3
 BLOCK_ENTRIES = 2**22  # of x in one solve, which bounds the memory
@@ -53,10 +54,10 @@ def fit_prior(
         With float `sigma` and `slab_std`, and a (p,) `kappa` in the input's library. It serves any
         later batch of the same kind, in the same units.
     """
-    matrix = A.A if isinstance(A, Prepared) else _check.real_array("A", A)
-    y = _check.real_array("y", y)
-    _check.matrix_shape(matrix)
-    batch, (q, p) = _check.batch_shape(matrix, y), matrix.shape[-2:]
+    matrix = A.given() if isinstance(A, Prepared) else check.real_array("A", A)
+    y = check.real_array("y", y)
+    check.matrix_shape(matrix)
+    batch, (q, p) = check.batch_shape(matrix, y), matrix.shape[-2:]
     n = math.prod(batch)
     home = _backend.find_home({"A": matrix, "y": y})
     A = prepare(A, backend=backend) if matrix.ndim == 2 else _rows(matrix, batch, (q, p))
@@ -78,7 +79,7 @@ def fit_prior(
             prior = tally.prior()
             known = {"kappa": prior.kappa}
 
-    kappa = np.asarray(prior.kappa, _check.float_name(result.x))
+    kappa = np.asarray(prior.kappa, check.float_name(result.x))
     return prior._replace(kappa=kappa if home.name == "dask" else home.put(kappa))
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ampx import _memory
-from ampx._backend import Backend, library_of, owner
-from ampx._types import Array
+from ampx._api.backend import Backend, library_of, owner
+from ampx._base import memory
+from ampx._base.records import Array
 
 METHODS = ("auto", "stepwise", "paper")
 ENGINES = ("auto", "kernel", "portable")
@@ -60,7 +60,7 @@ def _host_array(name: str, value: Any) -> Array:
     sparse = sys.modules.get("scipy.sparse")
     if sparse is not None and sparse.issparse(value):
         size = math.prod(value.shape) * value.dtype.itemsize
-        _memory.require(size, f"the sparse {name}, made dense,", "use float32, or pass part of it")
+        memory.require(size, f"the sparse {name}, made dense,", "use float32, or pass part of it")
         return value.toarray()
     try:
         array = np.asarray(value)

@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
-from ampx import _backend, _check
-from ampx._types import Array
+from ampx._api import backend as _backend
+from ampx._api import check
+from ampx._base.records import Array
 
 
 class Prior(NamedTuple):
@@ -52,13 +53,13 @@ def spike_slab_rho(sigma: Array, lam: Array, kappa: Array) -> Array:
         Broadcast over the arguments. It is negative for a large enough κ.
     """
     given = {"sigma": sigma, "lam": lam, "kappa": kappa}
-    arrays = {name: _check.real_array(name, value) for name, value in given.items()}
-    _check.within("lam", arrays["lam"], "finite and positive", low=0)
+    arrays = {name: check.real_array(name, value) for name, value in given.items()}
+    check.within("lam", arrays["lam"], "finite and positive", low=0)
     for name, array in arrays.items():
-        _check.parameter_values(name, array)
+        check.parameter_values(name, array)
     home = _backend.find_home(arrays)
     xp = home.xp
-    dtype = getattr(xp, _check.working_dtype(home, {k: a for k, a in arrays.items() if a.ndim}))
+    dtype = getattr(xp, check.working_dtype(home, {k: a for k, a in arrays.items() if a.ndim}))
     sigma, lam, kappa = (xp.astype(home.put(array), dtype) for array in arrays.values())
     log_ratio = xp.log(sigma) + xp.log1p(-kappa) - xp.log(kappa)
     return sigma**2 * (math.log(2 * math.pi) - xp.log(lam) + 2 * log_ratio)

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import array_api_compat as compat
 import numpy as np
 
-from ampx._matrix import Prepared
-from ampx._types import Answer, Array, Namespace, Options, Signals
+from ampx._base.matrix import Prepared
+from ampx._base.records import Answer, Array, Namespace, Options, Signals
 
 _HOST_TYPES = (np.ndarray, np.generic, float, int, list, tuple)
 
@@ -58,7 +58,7 @@ class Backend(Protocol):
     def solve(self, matrix: Prepared, signals: Signals, options: Options, progress: bool) -> Answer:
         """Solve a batch of its own arrays or of NumPy's, and answer in the same kind.
 
-        Of `matrix`, only ``A`` need be filled in.
+        The work on `matrix` may be yet to do.
         """
 
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ampx._backend import Backend, owner, to_numpy
-from ampx._matrix import Prepared
-from ampx._rows import map_arrays
-from ampx._types import Answer, Array, Signals
+from ampx._api.backend import Backend, owner, to_numpy
+from ampx._base.matrix import Prepared
+from ampx._base.records import Answer, Array, Signals
+from ampx._base.rows import map_arrays
 
 BY_ATOM = ("rho", "kappa", "init")  # the parameters whose last axis is the atoms'
 
@@ -30,7 +30,7 @@ def flatten(
         return to_numpy(array) if carrier.name == "numpy" else carrier.put(array)
 
     fields = dict.fromkeys(Signals._fields)
-    fields["y"] = rows(carried(y), y.shape[-1])
+    fields["y"] = rows(carried(y), y.shape[-1])[:, None, :]
     if math.prod(matrices) != 1:
         fields["which"] = rows(carried(np.arange(math.prod(matrices)).reshape(*matrices, 1)), 1)[
             :, 0
@@ -48,7 +48,7 @@ def flatten(
 
 
 def flatten_matrix(matrix: Prepared, worker: Backend) -> Prepared:
-    stack = tuple(matrix.A.shape[:-2])
+    stack = tuple(matrix.shape[:-2])
 
     def flat(array: Array) -> Array:
         if not isinstance(array, np.ndarray) and owner(array).name != worker.name:
@@ -70,7 +70,7 @@ def shape_fields(
     for name, array in fields.items():
         by_atom = name in ("x", "support", *BY_ATOM)
         if array is not None:
-            array = xp.reshape(array, (*batch, array.shape[1]) if by_atom else batch)
+            array = xp.reshape(array, (*batch, array.shape[-1]) if by_atom else batch)
         elif name in given:
             array = xp.astype(home.put(given[name]), dtype, copy=True)
         else:

@@ -1,24 +1,24 @@
 """The loops that drive the algorithm, for libraries that compute as they are called.
 
-An engine is all that the mathematics knows of where it runs. JAX and the CPU kernel subclass it.
+`ampx._base.engine.Engine` says what each method does. The CPU kernel replaces the two heavy ones.
 """
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
-from ampx import _search, _start
-from ampx._factor import Factor
-from ampx._matrix import Prepared
-from ampx._rows import choose_rows, count_true, count_up, gather, map_arrays, take_rows
-from ampx._types import Array, Fit, Namespace, Options, Task
+from ampx._base.matrix import Prepared
+from ampx._base.records import Array, Factor, Fit, Namespace, Options, Task
+from ampx._base.rows import choose_rows, count_true, count_up, gather, map_arrays, take_rows
+from ampx._inference import passing
+from ampx._search import descent
 
 MOVES_PER_CHECK = 8  # each check reads two numbers on the host, and so makes a GPU wait
 ROUNDS_PER_CHECK = 4  # of message passing
 RETIRE_SHARE = 1 / 8  # finished signals are dropped once they are this share of the batch
 
 
-class Engine:
+class EagerEngine:
     """The portable engine. It drops finished signals, and grows the buffers as supports grow."""
 
     def __init__(self, xp: Namespace, checkpoint: Callable[[], None] = lambda: None) -> None:
@@ -26,16 +26,20 @@ class Engine:
         self.checkpoint = checkpoint  # raises if the call was interrupted
 
     def maybe(self, mask: Array) -> bool:
-        """False only if no entry holds."""
         return bool(self.xp.any(mask))
+
+    def when(self, mask: Array, change: Callable[[Any, Any], Any], value: Any, fixed: Any) -> Any:
+        xp, count = self.xp, int(self.xp.count_nonzero(mask))
+        if count in (0, mask.shape[0]):
+            return change(value, fixed) if count else value
+        order = xp.argsort(xp.astype(~mask, xp.int8), stable=True)
+        changed = change(*take_rows(xp, (value, fixed), order[:count]))
+        place = xp.where(mask, xp.argsort(order), 0)
+        return choose_rows(xp, mask, take_rows(xp, changed, place), value)
 
     def iterate(
         self, step: Callable[[Any, Any], Any], state: Any, fixed: Any, rounds: int, stride: int = 1
     ) -> Any:
-        """Repeat ``state = step(state, fixed)`` for each signal, until its ``state.done`` holds.
-
-        That takes at most `rounds` steps, and the host looks at ``done`` every `stride` steps.
-        """
         plan = iter([min(stride, rounds - first) for first in range(0, rounds, stride)])
 
         def advance(state: Any, fixed: Any) -> Any:
@@ -48,64 +52,56 @@ class Engine:
         return self._run(advance, lambda state, _: state, state, fixed)
 
     def repeat(self, step: Callable[[Any], Any], value: Any, times: int) -> Any:
-        """Apply a function a fixed number of times."""
         for _ in range(times):
             value = step(value)
         return value
 
     def search(self, matrix: Prepared, task: Task, options: Options) -> Fit:
-        """Search from ``task.start`` to a local minimum."""
         xp = self.xp
 
         def slots_for(support: Array, moves: int) -> int:
             largest = int(xp.max(count_true(xp, support, xp.int32)))
             return max(1, min(largest + moves, options.max_support))
 
-        def advance(state: _search.State, problem: _search.Problem) -> _search.State:
+        def advance(state: descent.State, problem: descent.Problem) -> descent.State:
             k = slots_for(state.factor.filled, MOVES_PER_CHECK)
-            if k > state.coefficient.shape[1]:
-                state = _search.grow(xp, state, k)
+            if k > state.coefficient.shape[2]:
+                state = descent.grow(xp, state, k)
             for _ in range(MOVES_PER_CHECK):
                 self.checkpoint()
-                state = _search.move(self, state, problem, options)
+                state = descent.move(self, state, problem, options)
             return state
 
-        problem = _search.pose(xp, matrix, task)
+        problem = descent.pose(xp, matrix, task)
         k = 1 if task.start is None else slots_for(task.start != 0, 0)
-        state = _search.begin(self, problem, task.start, k, options)
+        state = descent.begin(self, problem, task.start, k, options)
         if task.skip is not None:
             state = state._replace(done=task.skip)
         return self._run(
-            advance, functools.partial(_search.finish, self, options=options), state, problem
+            advance, functools.partial(descent.finish, self, options=options), state, problem
         )
 
-    def exchange(self, beliefs: _start.Beliefs, evidence: _start.Evidence, rules: Any) -> Any:
-        """Pass messages until each signal's beliefs are settled."""
-        step = functools.partial(_start.exchange, self.xp, rules=rules)
-        return self.iterate(step, beliefs, evidence, _start.ROUNDS, ROUNDS_PER_CHECK)
+    def exchange(self, beliefs: passing.Beliefs, evidence: passing.Evidence, rules: Any) -> Any:
+        step = functools.partial(passing.exchange, self.xp, rules=rules)
+        return self.iterate(step, beliefs, evidence, passing.ROUNDS, ROUNDS_PER_CHECK)
 
     def fence(self, values: Any) -> Any:
-        """The same arrays, which a compiler should compute once, not in each loop over them."""
         return values
 
     def to_atoms(self, factor: Factor, by_slot: Array) -> Array:
-        """Spread the filled slots' (n, k) values over the (n, p) atoms, with zeros elsewhere."""
-        padded = self.xp.concat([self.xp.zeros_like(by_slot[:, :1]), by_slot], axis=1)
+        padded = self.xp.concat([self.xp.zeros_like(by_slot[..., :1]), by_slot], axis=-1)
         return gather(self.xp, padded, factor.slot_of_atom)
 
     def first_true(self, mask: Array, k: int) -> Array:
-        """The columns of each row's first k true entries; any column where it has fewer."""
         return self.xp.argsort(self.xp.astype(~mask, self.xp.int8), axis=1, stable=True)[:, :k]
 
     def inverse_cholesky(self, blocks: Array) -> Array:
-        """L⁻¹ for each block L Lᵀ. Where that fails the result may be anything."""
         try:
             return self.xp.linalg.inv(self.xp.linalg.cholesky(blocks))
         except Exception:  # the standard names no exception for this
             return self.xp.zeros_like(blocks)
 
     def add_outer(self, total: Array, left: tuple[Array, ...], right: tuple[Array, ...]) -> Array:
-        """total + Σ left ⊗ right for each signal. May overwrite `total`."""
         total += self.xp.stack(left, axis=2) @ self.xp.stack(right, axis=1)
         return total
 

@@ -1,7 +1,8 @@
 """The records that pass between the stages of a solve.
 
-Shapes: ``q`` measurements, ``p`` atoms, ``k`` slots, ``n`` signals. Inside a solve the batch is one
-leading axis. An array that all signals share has length 1 there, which ``m`` stands for (1 or n).
+Shapes: ``q`` measurements, ``p`` atoms, ``k`` slots, ``n`` signals, and ``c`` channels that share a
+support (usually 1). Inside a solve the batch is one leading axis. An array that all signals share
+has length 1 there, which ``m`` stands for (1 or n).
 """
 
 from dataclasses import dataclass
@@ -9,6 +10,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
+
+REAL_DTYPE = {
+    "float32": "float32",
+    "float64": "float64",
+    "complex64": "float32",
+    "complex128": "float64",
+}
 
 
 @dataclass(frozen=True)
@@ -20,7 +28,18 @@ class Options:
     nonneg: bool
     max_support: int
     max_iter: int
-    dtype: str
+    dtype: str  # of y and x
+    channels: int = 1
+    grid: tuple[int, ...] | None = None
+
+    @property
+    def parts(self) -> int:
+        """The real numbers in one entry of y or x."""
+        return 2 if self.dtype.startswith("complex") else 1
+
+    @property
+    def real_dtype(self) -> str:
+        return REAL_DTYPE[self.dtype]
 
     @property
     def exact(self) -> bool:
@@ -36,7 +55,7 @@ def default_max_iter(max_support: int) -> int:
 class Signals(NamedTuple):
     """A checked batch, in the user's units. What was not given is None."""
 
-    y: Array  # (n, q)
+    y: Array  # (n, c, q)
     which: Array  # (n,) the matrix of each signal; None if they share one
     lam: Array  # (m, 1)
     rho: Array  # (m, 1) or (m, p)
@@ -49,7 +68,7 @@ class Signals(NamedTuple):
 class Answer(NamedTuple):
     """A solved batch, in the user's units. What the caller gave is None."""
 
-    x: Array  # (n, p)
+    x: Array  # (n, c, p)
     support: Array  # (n, p)
     cost: Array  # (n,)
     n_iter: Array  # (n,)
@@ -64,18 +83,27 @@ class Answer(NamedTuple):
 class Task(NamedTuple):
     """One search, in working units: atoms of norm 1, and measurements that peak at 1."""
 
-    y: Array  # (n, q)
+    y: Array  # (n, c, q)
     ridge: Array  # (m, p) lam / ‖a_i‖²
     rho: Array  # (m, 1) or (m, p)
-    start: Array  # (n, p) non-zero on the first support; None for an empty one
+    start: Array  # (n, p) the size of x, positive on the first support; None for an empty one
     skip: Array  # (n,) signals whose answer nobody will read; None for none
 
 
 class Fit(NamedTuple):
     """The outcome of one search, in working units."""
 
-    x: Array  # (n, p)
+    x: Array  # (n, c, p)
     misfit: Array  # (n,) ‖y − A x‖²
     cost: Array  # (n,) the objective, with max(rho, 0) for rho
     n_iter: Array  # (n,)
     status: Array  # (n,)
+
+
+class Factor(NamedTuple):
+    """The inverse Cholesky factor of each support, and which atom has which slot."""
+
+    inverse: Array  # (n, k, k) F
+    filled: Array  # (n, k)
+    atom_of_slot: Array  # (n, k) any valid atom where the slot is free
+    slot_of_atom: Array  # (n, p) counted from 1; 0 off the support

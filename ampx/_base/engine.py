@@ -1,0 +1,56 @@
+"""All that the mathematics knows of where it runs."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from ampx._base.records import Array, Factor, Fit, Namespace, Options, Task
+
+
+class Engine(Protocol):
+    """Loops and branches over a batch of signals, and the few operations that libraries differ in.
+
+    A record here is a nested tuple of arrays, each with a row for every signal or one row that all
+    share. An eager engine works only on the signals that need it, by taking their rows out of the
+    records. So a function that is passed in must get such arrays from its arguments, not from the
+    scope around it.
+    """
+
+    xp: Namespace
+
+    def maybe(self, mask: Array) -> bool:
+        """False only if no entry holds, so that work which would change nothing can be left out."""
+
+    def when(self, mask: Array, change: Callable[[Any, Any], Any], value: Any, fixed: Any) -> Any:
+        """``change(value, fixed)`` for the signals where `mask` holds, and `value` for the rest."""
+
+    def iterate(
+        self, step: Callable[[Any, Any], Any], state: Any, fixed: Any, rounds: int, stride: int = 1
+    ) -> Any:
+        """Repeat ``state = step(state, fixed)`` for each signal, until its ``state.done`` holds.
+
+        That takes at most `rounds` steps, and the host looks at ``done`` every `stride` steps.
+        """
+
+    def repeat(self, step: Callable[[Any], Any], value: Any, times: int) -> Any:
+        """Apply a function a fixed number of times."""
+
+    def search(self, matrix: Any, task: Task, options: Options) -> Fit:
+        """Search from ``task.start`` to a local minimum."""
+
+    def exchange(self, beliefs: Any, evidence: Any, rules: Any) -> Any:
+        """Pass messages until each signal's beliefs are settled."""
+
+    def fence(self, values: Any) -> Any:
+        """The same arrays, which a compiler should compute once, not in each loop over them."""
+
+    def to_atoms(self, factor: Factor, by_slot: Array) -> Array:
+        """Spread the filled slots' values over the atoms, with zeros elsewhere."""
+
+    def first_true(self, mask: Array, k: int) -> Array:
+        """The columns of each row's first k true entries; any column where it has fewer."""
+
+    def inverse_cholesky(self, blocks: Array) -> Array:
+        """L⁻¹ for each block L Lᴴ. Where that fails the result may be anything."""
+
+    def add_outer(self, total: Array, left: tuple[Array, ...], right: tuple[Array, ...]) -> Array:
+        """total + Σ left ⊗ right for each signal. May overwrite `total`."""

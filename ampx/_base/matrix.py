@@ -1,0 +1,197 @@
+"""The one seam for A: what the mathematics may ask of a matrix, and the dense kind.
+
+Inside a solve the atoms have norm 1. Products take and give (n, c, ·) arrays, and a matrix has a
+leading axis of length n, or 1 if the signals share it.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+from ampx._base.records import Array, Namespace
+from ampx._base.rows import adjoint_times, conj, count_up, gather, squared, times
+
+# The Gram matrix is kept up to this many atoms (128 MB in float64). Beyond, its rows come from A.
+GRAM_ATOMS = 4096
+
+# Message passing is trusted on its own if no two atoms have a larger inner product than this.
+# Random matrices pass from about 100 rows on; blurs, overcomplete transforms and 0/1 designs fail.
+COHERENCE_LIMIT = 0.45
+COHERENCE_PROBES = 256  # atoms compared with all the others, so that the test is linear in p
+
+
+class Rotated(Protocol):
+    """The matrix as U B, with r orthonormal columns in U and r orthogonal rows in B.
+
+    A ridge problem then falls apart into one equation a row: the linear half of message passing.
+    """
+
+    def energies(self) -> Array:
+        """The (m, r) squared norms of B's rows, which are the squared singular values."""
+
+    def rotate(self, xp: Namespace, y: Array) -> tuple[Array, Array]:
+        """Uᴴy, and the (n, 1) energy of y that U cannot reach."""
+
+    def forward(self, xp: Namespace, x: Array) -> Array:
+        """B x."""
+
+    def adjoint(self, xp: Namespace, residual: Array) -> Array:
+        """Bᴴ residual."""
+
+
+class Matrix(Protocol):
+    """A record of arrays that can act as A."""
+
+    def column_norms(self) -> Array:
+        """The (m, p) norms by which the atoms were divided; NaN where a column is not finite."""
+
+    def forward(self, xp: Namespace, x: Array) -> Array:
+        """A x."""
+
+    def adjoint(self, xp: Namespace, residual: Array) -> Array:
+        """Aᴴ residual."""
+
+
+class Spectrum(NamedTuple):
+    """A dense matrix's `Rotated` form."""
+
+    basis: Array  # (..., q, r) U, with r = min(q, p)
+    rotated: Array  # (..., r, p) B
+    energy: Array  # (..., r)
+    incoherent: Array  # (...)
+
+    def energies(self) -> Array:
+        return self.energy
+
+    def rotate(self, xp: Namespace, y: Array) -> tuple[Array, Array]:
+        q, r = self.basis.shape[-2:]
+        inside = adjoint_times(xp, y, self.basis.mT)
+        rest = y - times(xp, inside, self.basis.mT) if r < q else xp.zeros_like(y[:, :, :1])
+        return inside, xp.sum(squared(xp, rest), axis=(1, 2))[:, None]
+
+    def forward(self, xp: Namespace, x: Array) -> Array:
+        return times(xp, x, self.rotated.mT)
+
+    def adjoint(self, xp: Namespace, residual: Array) -> Array:
+        return adjoint_times(xp, residual, self.rotated.mT)
+
+
+class Prepared(NamedTuple):
+    """A matrix and the work that depends on it alone, from `ampx.prepare`.
+
+    Only `shape` is public.
+    """
+
+    A: Array  # (..., q, p) as given; None inside a solve
+    atoms: Array = None  # (..., p, q) its columns, divided by their norms; None before `analyse`
+    norms: Array = None  # (..., p)
+    gram: Array = None  # (..., p, p) row i holds Aᴴ a_i; None if it is too large to keep
+    spectrum: Spectrum | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of A: (q, p), or (..., q, p) for a stack."""
+        if self.A is not None:
+            return tuple(self.A.shape)
+        *stack, p, q = self.atoms.shape
+        return (*stack, q, p)
+
+    def __repr__(self) -> str:
+        if not hasattr(self.A, "shape"):  # JAX fills a pytree with placeholders at times
+            return "Prepared(...)"
+        return f"Prepared(shape={self.shape}, dtype={str(self.A.dtype).rpartition('.')[2]})"
+
+    # Before a solve
+
+    def given(self) -> Array:
+        """A itself."""
+        return self.A
+
+    def with_given(self, A: Array) -> "Prepared":
+        """The same work, with A attached; or without it, for None."""
+        return self._replace(A=A)
+
+    def working_dtype(self) -> Any:
+        """The dtype in which the work was done; None if it is yet to do."""
+        return None if self.atoms is None else self.atoms.dtype
+
+    # Inside a solve
+
+    def column_norms(self) -> Array:
+        return self.norms
+
+    def forward(self, xp: Namespace, x: Array) -> Array:
+        return times(xp, x, self.atoms)
+
+    def adjoint(self, xp: Namespace, residual: Array) -> Array:
+        return adjoint_times(xp, residual, self.atoms)
+
+    def gram_times(self, xp: Namespace, x: Array) -> Array:
+        """AᴴA x."""
+        if self.gram is not None:
+            return times(xp, x, self.gram)
+        return self.adjoint(xp, self.forward(xp, x))
+
+    def gram_rows(self, xp: Namespace, chosen: Array) -> Array:
+        """The (n, k, p) products Aᴴ a_i for the (n, k) chosen atoms i."""
+        table = self.atoms if self.gram is None else self.gram
+        m, p, width = table.shape
+        if m > 1:
+            chosen = chosen + count_up(xp, m, chosen)[:, None] * p
+        rows = xp.take(xp.reshape(table, (m * p, width)), xp.reshape(chosen, (-1,)), axis=0)
+        rows = xp.reshape(rows, (*chosen.shape, width))
+        return self.adjoint(xp, rows) if self.gram is None else rows
+
+    def gram_entries(self, xp: Namespace, atom: Array, others: Array) -> Array:
+        """The (n, k) products a_jᴴ a_i of one atom i a signal, (n, 1), with k others j."""
+        if self.gram is None:
+            return gather(xp, self.gram_rows(xp, atom)[:, 0, :], others)
+        m, p, _ = self.gram.shape
+        return gather(xp, xp.reshape(self.gram, (m, p * p)), atom * p + others)
+
+    def rotation(self) -> Spectrum:
+        """The `Rotated` form, which `analyse` must have been asked for."""
+        assert self.spectrum is not None
+        return self.spectrum
+
+    def is_correlated(self) -> Array:
+        """Whether some atoms are so alike that message passing cannot be trusted alone: (m,)."""
+        return ~self.rotation().incoherent
+
+    def for_search(self) -> "Prepared":
+        """Without the parts that a search has no use for, and would only carry along."""
+        return self._replace(spectrum=None)
+
+
+def analyse(xp: Namespace, A: Array, *, gram: bool, spectrum: bool) -> Prepared:
+    """Normalise the columns, and compute the parts asked for."""
+    columns = A.mT
+    peak = xp.max(xp.abs(columns), axis=-1, keepdims=True)  # squares of raw entries may overflow
+    usable = xp.isfinite(peak) & (peak > 0)
+    atoms = xp.where(usable, columns, 0.0) / xp.where(usable, peak, 1.0)
+    length = xp.sqrt(xp.sum(squared(xp, atoms), axis=-1, keepdims=True))
+    atoms = atoms / xp.where(usable, length, 1.0)
+    # Flattening makes a copy in which each atom's entries lie side by side in memory.
+    atoms = xp.reshape(xp.reshape(atoms, (-1,)), atoms.shape)
+    return Prepared(
+        A=None,
+        atoms=atoms,
+        norms=(peak * length)[..., 0],
+        gram=atoms @ conj(xp, atoms).mT if gram and A.shape[-1] <= GRAM_ATOMS else None,
+        spectrum=_spectrum(xp, atoms) if spectrum else None,
+    )
+
+
+def _spectrum(xp: Namespace, atoms: Array) -> Spectrum:
+    p, q = atoms.shape[-2:]
+    conjugate = conj(xp, atoms)
+    if q <= p:  # far cheaper than an SVD, and the singular values it blurs lie below any noise
+        basis = xp.linalg.eigh(atoms.mT @ conjugate)[1]
+    else:
+        basis = xp.linalg.svd(atoms.mT, full_matrices=False)[0]
+    rotated = conj(xp, basis).mT @ atoms.mT
+
+    stride = -(-p // COHERENCE_PROBES)
+    overlap = xp.abs(atoms[..., ::stride, :] @ conjugate.mT)
+    index = count_up(xp, p, atoms)
+    coherence = xp.max(xp.where(index[::stride][:, None] == index, 0.0, overlap), axis=(-2, -1))
+    energy = xp.sum(squared(xp, rotated), axis=-1)
+    return Spectrum(basis, rotated, energy, coherence < COHERENCE_LIMIT)

@@ -1,0 +1,1 @@
+"""Message passing, and the prior with its estimates."""

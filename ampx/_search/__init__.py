@@ -1,0 +1,1 @@
+"""Moves on a support: their scores, the factor that follows them, and the walk."""
