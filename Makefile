@@ -2,14 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FIGURES ?= build
+ARGS ?=
 
-.PHONY: demo test test-generic lint bench quality paper
+.PHONY: demo test test-all test-generic lint bench quality paper
 
 demo: $(VENV)/.demo
 	$(BIN)/ampx demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+# A file stays with one worker, so that its tests share what JAX has compiled.
+test-all: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 # The kernel's tests, compiled for a CPU without AVX or FMA.
 test-generic: $(VENV)/.dev

@@ -1,8 +1,12 @@
-"""The `solve` fixture runs a test on every library and engine, with NumPy arrays in and out."""
+"""The `solve` fixture runs a test on every library and engine, with NumPy arrays in and out.
+
+`make test` leaves out the tests marked `slow`, by hand or by the rules of `is_slow`.
+"""
 
 import dataclasses
 import os
 import sys
+import zlib
 from importlib.metadata import version
 from importlib.util import find_spec
 
@@ -27,6 +31,27 @@ TARGETS = {
     "jax": ("jax", "portable"),
     "cupy": ("cupy", "portable"),
 }
+
+SAMPLE = 8  # one case in this many runs in `make test` for each eager library besides NumPy
+
+
+def is_slow(item):
+    """Whether a case compiles JAX's portable engine, or repeats another in one more library."""
+    params = item.callspec.params if hasattr(item, "callspec") else {}
+    target = params.get("solve", params.get("eager_solve"))
+    if target == "jax":
+        return True
+    if target in TARGETS and TARGETS[target][0] != "numpy":
+        return zlib.crc32(item.name.encode()) % SAMPLE != 0  # the same sample in every run
+    names = [value for value in params.values() if isinstance(value, str)]
+    in_jax = "jax" in names or hasattr(getattr(item, "module", None), "jax")
+    return in_jax and "portable" in names
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` reads the marks
+def pytest_collection_modifyitems(items):
+    for item in filter(is_slow, items):
+        item.add_marker(pytest.mark.slow)
 
 
 def converters(library):

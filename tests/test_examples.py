@@ -30,11 +30,13 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("line", ["vmap_images.py 20", "dask_job.py 64"])
+@pytest.mark.slow
 def test_recovery(line):
     assert float(run(line).split()[-1]) < 0.05
 
 
 @pytest.mark.parametrize("backend", ["numpy", "jax", "torch", "cupy"])
+@pytest.mark.slow
 def test_any_backend(backend):
     converters(backend)
     printed = run("any_backend.py 20", AMPX_BACKEND=backend)
@@ -42,6 +44,7 @@ def test_any_backend(backend):
     assert float(printed.split()[-1]) < 0.05
 
 
+@pytest.mark.slow
 def test_learning_a_matrix():
     *_, random, _, learned = run("learn_matrix.py 60").split()
     assert float(learned) < 0.9 * float(random)
@@ -55,6 +58,7 @@ def test_learning_a_matrix():
         "digits.py --count 1 --output x.png",
     ],
 )
+@pytest.mark.slow
 def test_paper(line):
     printed = run(f"paper/{line} --tuning 1")
     assert all(

@@ -7,9 +7,9 @@ from pathlib import Path
 import array_api_strict as strict
 import problems
 import pytest
-from ampx.backends import array_api, eager
 
 import ampx
+from ampx.backends import array_api, eager
 
 
 @pytest.mark.parametrize("method", ["paper", "auto"])

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
-from ampx.backends.numpy import NumpyBackend
 from jax.sharding import AxisType
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import LAM, RHO, N, P, Q, small
 
 import ampx
+from ampx.backends.numpy import NumpyBackend
 
 A, Y = (a.astype(np.float32) for a in small()[:2])
 
@@ -44,6 +44,7 @@ def test_jit_and_nested_vmap(method, engine):
 
 
 @pytest.mark.parametrize("signals", [0, slice(None)], ids=["one signal", "a batch"])
+@pytest.mark.slow
 def test_vmap_over_matrices(signals):
     stack = np.stack([A, A[::-1], 2 * A])
     expected = [ampx.solve(matrix, Y[signals]).x for matrix in stack]
@@ -62,6 +63,7 @@ def test_priors_prepared_matrices_and_results_are_pytrees():
     assert jax.tree.map(lambda a: a[0], expected).x.shape == (P,)
 
 
+@pytest.mark.slow
 def test_scan_carries_a_warm_start(method):
     def step(x, y):
         x = ampx.solve(A, y, lam=LAM, rho=RHO, init=x, method=method).x
@@ -96,6 +98,7 @@ def test_new_values_do_not_compile_again(caplog, engine):
         assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_buffers_grow_in_stages_and_batches_are_chunked():
     # Supports pass the first buffer's size, and the batch passes a chunk's.
     problem = problems.table1(300, 1, q=120, p=150, k=75, nonneg=True)
@@ -128,6 +131,7 @@ def test_float64_is_never_lowered_in_silence():
 
 @pytest.mark.parametrize("nonneg", [False, True])
 @pytest.mark.parametrize("mapped", [False, True], ids=["batch", "vmap"])
+@pytest.mark.slow
 def test_derivatives_against_finite_differences(nonneg, mapped):
     def solve(A, y, lam, rho):
         result = ampx.solve(A, y, lam=lam, rho=rho, nonneg=nonneg)
@@ -138,6 +142,7 @@ def test_derivatives_against_finite_differences(nonneg, mapped):
         check_grads(function, (*small(1, nonneg=nonneg)[:2], 0.01, 0.05), order=2, eps=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_with_one_matrix_a_signal_and_a_whole_prior():
     def solve(A, y, sigma):
         result = ampx.solve(ampx.prepare(A), y, prior=ampx.Prior(sigma, 0.1, 1.0))
@@ -148,6 +153,7 @@ def test_derivatives_with_one_matrix_a_signal_and_a_whole_prior():
         check_grads(jax.jit(solve), (A, y[:, 0], 0.05), order=1, eps=1e-6)
 
 
+@pytest.mark.slow
 def test_estimated_parameters_are_held_constant():
     found = ampx.solve(A, Y)
     estimated = jax.grad(lambda y: ampx.solve(A, y).x.sum())(Y)
@@ -158,6 +164,7 @@ def test_estimated_parameters_are_held_constant():
     assert np.abs(held).max() > 0.1
 
 
+@pytest.mark.slow
 def test_a_bad_signal_does_not_spoil_the_gradient():
     gradient = jax.jit(jax.grad(lambda A, y: ampx.solve(A, y, rho=RHO).x[: N - 1].sum()))
     spoilt = np.vstack([Y[:-1], np.nan * Y[-1:]])
@@ -165,6 +172,7 @@ def test_a_bad_signal_does_not_spoil_the_gradient():
 
 
 @pytest.mark.parametrize("objective", [{"rho": RHO}, {}], ids=["given", "estimated"])
+@pytest.mark.slow
 def test_export_for_cuda_has_no_callback_and_full_precision(objective):
     function = jax.jit(jax.value_and_grad(lambda A, y: ampx.solve(A, y, **objective).x.sum()))
     program = jax.export.export(function, platforms=["cuda"])(A, Y).mlir_module()
@@ -179,6 +187,7 @@ def test_export_for_cuda_has_no_callback_and_full_precision(objective):
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.slow
 def test_lapack_gets_one_matrix_at_a_time_on_a_cpu():
     # Batched calls can deadlock when two programs run at once.
     function = jax.grad(lambda A: ampx.solve(A, Y, rho=RHO, engine="portable").x.sum())
@@ -224,6 +233,7 @@ def test_a_sharded_batch_stays_sharded(kind, engine, kernel_calls):
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("sharded", ["y", "A", "A y", "A y rho"])
+@pytest.mark.slow
 def test_inputs_need_not_be_sharded_alike(kind, sharded):
     scale = np.arange(1, 9, dtype=np.float32)[:, None]
     inputs = {

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pytest
 import threadpoolctl
-from ampx.backends import threads
 from numpy.testing import assert_allclose
 from oracles import small
 
 import ampx
+from ampx.backends import threads
 
 ROOT = Path(__file__).parent.parent
 SET_UP = """
@@ -67,6 +67,7 @@ def test_several_threads(engine, method):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_ctrl_c_stops_the_workers(engine):
     code = f"""
     import os, signal, threading
@@ -97,6 +98,7 @@ def test_thread_count_follows_the_environment(monkeypatch):
         threads.thread_count()
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_runs_with_nowhere_to_cache_on_a_generic_cpu(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for name in "ampx", "backends":

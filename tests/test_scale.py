@@ -8,12 +8,12 @@ import dask.array as da
 import numpy as np
 import problems
 import pytest
-from ampx.backends import dask as backend
 from dask.distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose
 from oracles import LAM, RHO, P, small
 
 import ampx
+from ampx.backends import dask as backend
 
 
 def test_a_wide_matrix_needs_no_gram_matrix(engine, method):
@@ -60,6 +60,7 @@ def test_dask_with_batch_axes_and_parameters_by_signal():
     )
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing():
     A, y, _ = small(n=400)
     expected = ampx.solve(A, y, lam=LAM, rho=RHO)
