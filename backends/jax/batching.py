@@ -77,7 +77,7 @@ def shard_by_shard(function: BySignal) -> BySignal:
         meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves((signals, matrix)))
         mesh = next((m for m in meshes if not m.empty), sharding.mesh)
         kinds = dict(zip(mesh.axis_names, mesh.axis_types, strict=True))
-        free = [name for name, kind in kinds.items() if kind != AxisType.Manual]
+        free = [name for name in kinds if _is_free(mesh, name)]
         if not free or n == 0:
             return function(matrix, signals)
 
@@ -113,11 +113,24 @@ def shard_by_shard(function: BySignal) -> BySignal:
             mesh=mesh,
             in_specs=specs,
             out_specs=spec(signals.y),
-            axis_names=set(free) if len(free) < len(kinds) else set(),  # empty: all that vmap left
+            axis_names=set(free),
             check_vma=False,
         )(matrix, signals)
 
     return sharded
+
+
+def _is_free(mesh: Any, name: str) -> bool:
+    """Whether neither a ``shard_map`` nor a ``vmap`` around this call holds an axis of the mesh."""
+    if name not in mesh.explicit_axes:
+        return name in mesh.auto_axes
+    # JAX has no public record of the explicit axes that vmap holds, but shard_map refuses them.
+    nothing = jax.shard_map(lambda: (), mesh=mesh, in_specs=(), out_specs=(), axis_names={name})
+    try:
+        jax.eval_shape(nothing)
+    except ValueError:
+        return False
+    return True
 
 
 def factorise_each(function: Callable[..., Any], *stacks: Array) -> Any:
