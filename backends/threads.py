@@ -11,7 +11,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,23 +49,61 @@ def _container_cpus() -> int | None:
         return None
 
 
+class _Blas(NamedTuple):
+    """threadpoolctl's controllers for the BLAS libraries that are loaded."""
+
+    shared: list[Any]  # those with one setting for the process
+    by_thread: list[Any]  # MKL and OpenMP builds, which have a setting in each thread
+    nothing: Any  # a selection of no library
+
+
 @functools.cache
-def _blas() -> Any:
+def _blas() -> _Blas:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    controller = ThreadpoolController()
+    blas = _Blas([], [], controller.select(user_api=[]))
+    for library in controller.select(user_api="blas").lib_controllers:
+        openmp = getattr(library, "threading_layer", None) == "openmp"
+        (blas.by_thread if openmp or library.internal_api == "mkl" else blas.shared).append(library)
+    return blas
+
+
+def _set_threads(library: Any, count: int) -> None:
+    # From 3.8 on, threadpoolctl gives OpenBLAS to the thread that sets it, and ignores all others
+    # until that thread leaves its outermost `with` block. This empty one hands OpenBLAS back.
+    with _blas().nothing.limit():
+        library.set_num_threads(count)
+
+
+def _lower(libraries: list[Any]) -> list[tuple[Any, int]]:
+    """Set libraries to one thread. Return those that this changed, with their former counts."""
+    changed = []
+    for library in libraries:
+        if (count := library.get_num_threads()) not in (1, None):
+            _set_threads(library, 1)
+            if library.get_num_threads() == 1:  # not so while another thread holds a limit
+                changed.append((library, count))
+    return changed
+
+
+def _restore(changed: list[tuple[Any, int]]) -> None:
+    """Undo `_lower`, except where the program has chosen another count since."""
+    for library, count in changed:
+        if library.get_num_threads() == 1:
+            _set_threads(library, count)
 
 
 class _Calls:
-    """The calls now running. BLAS has one setting a process, which the last of them restores."""
+    """The calls now running. The first lowers the shared settings, and the last restores them."""
 
     def __init__(self) -> None:
         self.lock, self.count = threading.Lock(), 0
-        self.limit: Any = None
+        self.changed: list[tuple[Any, int]] = []
 
     def after_fork(self) -> None:
         if self.count:
-            self.limit.restore_original_limits()
+            _restore(self.changed)
         self.lock, self.count = threading.Lock(), 0
 
 
@@ -75,19 +113,29 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextlib.contextmanager
+def _serial_in_this_thread() -> Iterator[None]:
+    changed = _lower(_blas().by_thread)
+    try:
+        yield
+    finally:
+        _restore(changed)
+
+
+@contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread. Its idle threads spin, and would take the workers' cores."""
     with _calls.lock:
         if _calls.count == 0:
-            _calls.limit = _blas().limit(limits=1)
+            _calls.changed = _lower(_blas().shared)
         _calls.count += 1
     try:
-        yield
+        with _serial_in_this_thread():
+            yield
     finally:
         with _calls.lock:
             _calls.count -= 1
             if _calls.count == 0:
-                _calls.limit.restore_original_limits()
+                _restore(_calls.changed)
 
 
 class Halt:
@@ -121,7 +169,8 @@ def share_out(
 
     def guarded(ended: threading.Event) -> None:
         try:
-            worker(chunks(), halt)
+            with _serial_in_this_thread():
+                worker(chunks(), halt)
         except BaseException as error:
             errors.append(error)
             halt.flag[0] = 1
