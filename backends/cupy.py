@@ -3,7 +3,7 @@
 import contextlib
 from typing import Any
 
-import array_api_compat.cupy as xp
+import array_api_compat.cupy as compat
 import cupy
 import cupyx
 
@@ -14,6 +14,26 @@ from ampx._base.rows import map_arrays
 
 from .array_api import ArrayApiBackend, device_chunk_size
 from .eager import EagerEngine
+from .namespace import amended
+
+
+def _matmul(a: Array, b: Array) -> Array:
+    """a @ b, or (bᵀ aᵀ)ᵀ if that copies less: CuPy copies each stack that is not in C order."""
+
+    def copied(*operands: Array) -> int:
+        return sum(operand.size for operand in operands if not operand.flags.c_contiguous)
+
+    if min(a.ndim, b.ndim) >= 2 and max(a.ndim, b.ndim) > 2 and copied(a.mT, b.mT) < copied(a, b):
+        return (b.mT @ a.mT).mT
+    return a @ b
+
+
+def _vecdot(a: Array, b: Array, *, axis: int = -1) -> Array:
+    """CuPy has none, and the substitute in array-api-compat is a batch of 1 × 1 products."""
+    return ((a.conj() if a.dtype.kind == "c" else a) * b).sum(axis=axis)
+
+
+xp = amended(compat, matmul=_matmul, vecdot=_vecdot)
 
 
 class CupyEngine(EagerEngine):

@@ -7,6 +7,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from numpy.linalg import LinAlgError
+
 from ampx._base.matrix import Prepared
 from ampx._base.records import Array, Factor, Fit, Namespace, Options, Task
 from ampx._base.rows import choose_rows, count_true, count_up, gather, map_arrays, take_rows
@@ -96,10 +98,17 @@ class EagerEngine:
         return self.xp.argsort(self.xp.astype(~mask, self.xp.int8), axis=1, stable=True)[:, :k]
 
     def inverse_cholesky(self, blocks: Array) -> Array:
+        xp, half = self.xp, blocks.shape[0] // 2
+        # The standard names no exception for this. Libraries raise NumPy's, or one of its name.
+        failure = getattr(xp.linalg, "LinAlgError", LinAlgError)
         try:
-            return self.xp.linalg.inv(self.xp.linalg.cholesky(blocks))
-        except Exception:  # the standard names no exception for this
-            return self.xp.zeros_like(blocks)
+            return xp.linalg.inv(xp.linalg.cholesky(blocks))
+        except failure:
+            if half == 0:
+                return xp.zeros_like(blocks)
+        # The error does not say which blocks failed, so halve the stack to save the others.
+        halves = blocks[:half, ...], blocks[half:, ...]
+        return xp.concat([self.inverse_cholesky(part) for part in halves], axis=0)
 
     def add_outer(self, total: Array, left: tuple[Array, ...], right: tuple[Array, ...]) -> Array:
         total += self.xp.stack(left, axis=2) @ self.xp.stack(right, axis=1)

@@ -97,11 +97,14 @@ def energy(xp: Namespace, a: Array) -> Array:
 def times(xp: Namespace, rows: Array, matrices: Array) -> Array:
     """rows[i] @ matrices[i], for rows (n, p) or (n, c, p): one product if the matrix is shared."""
     if matrices.shape[0] != 1:
-        return rows @ matrices if rows.ndim == 3 else (rows[:, None, :] @ matrices)[:, 0, :]
+        if rows.ndim == 3:
+            return xp.matmul(rows, matrices)  # unlike `@`, a backend can replace it
+        return xp.matmul(rows[:, None, :], matrices)[:, 0, :]
     if rows.ndim == 2:
-        return rows @ matrices[0, ...]
+        return xp.matmul(rows, matrices[0, ...])
     n, c, p = rows.shape
-    return xp.reshape(xp.reshape(rows, (n * c, p)) @ matrices[0, ...], (n, c, matrices.shape[2]))
+    flat = xp.matmul(xp.reshape(rows, (n * c, p)), matrices[0, ...])
+    return xp.reshape(flat, (n, c, matrices.shape[2]))
 
 
 def adjoint_times(xp: Namespace, rows: Array, matrices: Array) -> Array:
