@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 FIGURES ?= build
 ARGS ?=
 
-.PHONY: demo test test-all test-generic lint bench quality paper
+.PHONY: demo test test-all test-floors test-newest test-generic lint bench quality paper
 
 demo: $(VENV)/.demo
 	$(BIN)/ampx demo
@@ -16,6 +16,9 @@ test: $(VENV)/.dev
 test-all: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
+test-floors test-newest: test-%: $(VENV)/.dev
+	bash .ci/versions $* $(BIN)/python $(ARGS)
+
 # The kernel's tests, compiled for a CPU without AVX or FMA.
 test-generic: $(VENV)/.dev
 	NUMBA_CPU_NAME=generic $(BIN)/pytest -k kernel
@@ -23,6 +26,7 @@ test-generic: $(VENV)/.dev
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 bench: $(VENV)/.bench | $(FIGURES)
