@@ -7,8 +7,9 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 from ampx import _moved, metrics, reference
 from ampx._api.fit_prior import fit_prior
+from ampx._api.posterior import posterior
 from ampx._api.prior import Prior, spike_slab_rho
-from ampx._api.result import Result
+from ampx._api.result import Posterior, Result
 from ampx._api.solve import prepare, solve
 from ampx._base.status import Status
 
@@ -17,11 +18,13 @@ _moved.register()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Posterior",
     "Prior",
     "Result",
     "Status",
     "fit_prior",
     "metrics",
+    "posterior",
     "prepare",
     "reference",
     "solve",

@@ -1,11 +1,14 @@
 """Figures of merit, one value a signal, for the arrays of any backend."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 from ampx._api import backend as _backend
-from ampx._api import check
+from ampx._api import check, measurements
 from ampx._base.matrix import Prepared
-from ampx._base.records import Array
+from ampx._base.records import REAL_DTYPE, Array
+from ampx._base.rows import real, squared
 
 __all__ = ["cost", "mse", "support_match"]
 
@@ -21,8 +24,8 @@ def mse(x: Array, truth: Array) -> Array:
     -------
     (...) array
     """
-    xp, x, truth = _pair(x, truth)
-    return xp.mean((x - truth) ** 2, axis=-1)
+    with _pair(x, truth) as (xp, x, truth):
+        return xp.mean(squared(xp, x - truth), axis=-1)
 
 
 def support_match(x: Array, truth: Array) -> Array:
@@ -38,11 +41,20 @@ def support_match(x: Array, truth: Array) -> Array:
     (...) array
         From 0 to 100, as in the paper.
     """
-    xp, x, truth = _pair(x, truth)
-    return 100 * xp.mean(xp.astype((x != 0) == (truth != 0), x.dtype), axis=-1)
+    with _pair(x, truth) as (xp, x, truth):
+        return 100 * xp.mean(xp.astype((x != 0) == (truth != 0), real(xp, x).dtype), axis=-1)
 
 
-def cost(A: Array, y: Array, x: Array, *, lam: Array = 0.0, rho: Array) -> Array:
+def cost(
+    A: Array,
+    y: Array,
+    x: Array,
+    *,
+    lam: Array = 0.0,
+    rho: Array,
+    weights: Array | None = None,
+    shared_support: bool = False,
+) -> Array:
     """The objective ‖y − A x‖² + lam ‖x‖² + Σ rho_i γ_i.
 
     γ is the cheapest that x allows: 1 where x is non-zero or rho is negative, as in `Result`.
@@ -54,35 +66,53 @@ def cost(A: Array, y: Array, x: Array, *, lam: Array = 0.0, rho: Array) -> Array
     x : (..., p) array
     lam : float or (...) array
     rho : float, (p,) or (..., p) array
+    weights, shared_support
+        As in `ampx.solve`.
 
     Returns
     -------
     (...) array
     """
-    A = A.given() if isinstance(A, Prepared) else A
-    xp, A, y, x, lam, rho = _together({"A": A, "y": y, "x": x}, {"lam": lam, "rho": rho})
+    A = A.given() if isinstance(A, Prepared) else check.number_array("A", A)
     check.matrix_shape(A)
-    check.batch_shape(A, y)
-    if x.shape[-1:] != A.shape[-1:]:
-        raise ValueError(f"x must have shape (..., {A.shape[-1]}); got {tuple(x.shape)}")
-    residual = y - (x @ A.mT if A.ndim == 2 else (A @ x[..., None])[..., 0])
-    price = xp.sum(xp.where((x != 0) | (rho < 0), rho, 0.0), axis=-1)
-    return xp.sum(residual**2, axis=-1) + lam * xp.sum(x**2, axis=-1) + price
+    y, weights, _ = measurements.read(A, y, weights, check.flag("shared_support", shared_support))
+    parameters = {"lam": lam, "rho": rho, "weights": 1.0 if weights is None else weights}
+    with _together({"A": A, "y": y, "x": x}, parameters) as (xp, A, y, x, lam, rho, weight):
+        if x.shape[-1:] != A.shape[-1:] or x.ndim <= shared_support:
+            wanted = f"(..., {'channels, ' * shared_support}{A.shape[-1]})"
+            raise ValueError(f"x must have shape {wanted}; got {tuple(x.shape)}")
+        if not shared_support:
+            x, y = x[..., None, :], y[..., None, :]
+        residual = y - x @ A.mT
+        if weights is not None:
+            weight = weight[..., None, :]
+            residual = xp.where(weight != 0, residual, xp.zeros_like(residual))
+        price = xp.sum(xp.where(xp.any(x != 0, axis=-2) | (rho < 0), rho, 0.0), axis=-1)
+        misfit = xp.sum(weight * squared(xp, residual), axis=(-2, -1))
+        return misfit + lam * xp.sum(squared(xp, x), axis=(-2, -1)) + price
 
 
-def _pair(x: Any, truth: Any) -> tuple[Any, ...]:
-    xp, x, truth = _together({"x": x, "truth": truth}, {})
-    if x.ndim == 0 or x.shape[-1:] != truth.shape[-1:]:
-        raise ValueError(
-            "x and truth must both have shape (..., p); "
-            f"got {tuple(x.shape)} and {tuple(truth.shape)}"
-        )
-    return xp, x, truth
+@contextlib.contextmanager
+def _pair(x: Any, truth: Any) -> Iterator[tuple[Any, ...]]:
+    with _together({"x": x, "truth": truth}, {}) as (xp, x, truth):
+        if x.ndim == 0 or x.shape[-1:] != truth.shape[-1:]:
+            raise ValueError(
+                "x and truth must both have shape (..., p); "
+                f"got {tuple(x.shape)} and {tuple(truth.shape)}"
+            )
+        yield xp, x, truth
 
 
-def _together(data: dict[str, Any], parameters: dict[str, Any]) -> tuple[Any, ...]:
-    """The namespace, then all the arguments in it, in the dtype of the data."""
-    arrays = {name: check.real_array(name, value) for name, value in (data | parameters).items()}
-    home = _backend.find_home(arrays)
-    dtype = getattr(home.xp, check.working_dtype(home, {name: arrays[name] for name in data}))
-    return home.xp, *(home.xp.astype(home.put(a), dtype, copy=False) for a in arrays.values())
+@contextlib.contextmanager
+def _together(data: dict[str, Any], parameters: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+    """The namespace, then all the arguments in it; on their device, in the data's precision."""
+    data = {name: check.number_array(name, value) for name, value in data.items()}
+    parameters = {name: check.real_array(name, value) for name, value in parameters.items()}
+    home = _backend.find_home(data | parameters)
+    xp, dtype = home.xp, check.working_dtype(home, data)
+
+    def cast(arrays: dict[str, Array], name: str) -> list[Array]:
+        return [xp.astype(home.put(a), getattr(xp, name), copy=False) for a in arrays.values()]
+
+    with home.precision(REAL_DTYPE[dtype]):
+        yield xp, *cast(data, dtype), *cast(parameters, REAL_DTYPE[dtype])

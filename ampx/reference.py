@@ -2,15 +2,18 @@
 
 This is the place to start reading, and the oracle of the tests. It is slow on purpose: it builds
 the paper's D and checks nothing. The one liberty is that ‖d_i‖² stands where the paper, whose
-columns have unit norm, writes 1 + λ.
+columns have unit norm, writes 1 + λ. For complex data, transposes are adjoints and squares are
+squared moduli.
 """
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 __all__ = ["solve"]
 
-_Floats = NDArray[np.float64]
+_Floats = NDArray[Any]  # of float64 or complex128
 
 
 def solve(
@@ -35,40 +38,46 @@ def solve(
     support : (p,) boolean array
         The paper's γ.
     """
-    A = np.asarray(A, dtype=np.float64)
+    dtype = np.complex128 if np.iscomplexobj(A) or np.iscomplexobj(y) else np.float64
+    A, y = np.asarray(A, dtype), np.asarray(y, dtype)
+    if nonneg and dtype is np.complex128:  # x is real, so each measurement is two real ones
+        A, y = np.vstack([A.real, A.imag]), np.concatenate([y.real, y.imag])
     p = A.shape[1]
     price = np.broadcast_to(np.asarray(rho, dtype=np.float64), (p,))
 
     D = np.vstack([A, np.sqrt(lam) * np.eye(p)])  # step 1
-    z = np.concatenate([np.asarray(y, dtype=np.float64), np.zeros(p)])
-    w = D.T @ z
-    energy = np.sum(D**2, axis=0)
+    z = np.concatenate([y, np.zeros(p)])
+    Dh = D.conj().T
+    w = Dh @ z
+    energy = np.sum(np.abs(D) ** 2, axis=0)
 
     S = [i for i in range(p) if price[i] < 0]  # step 2
-    L = np.linalg.cholesky(D[:, S].T @ D[:, S])
+    L = np.linalg.cholesky(Dh[S] @ D[:, S])
 
     while True:
         xS = _admm(L, w[S]) if nonneg else _substitute(L, w[S])  # step 3
-        correlation = D.T @ (z - D[:, S] @ xS)  # step 4
+        correlation = Dh @ (z - D[:, S] @ xS)  # step 4
 
         useful = np.maximum(correlation, 0) if nonneg else correlation
-        U = price - useful**2 / energy  # step 5
+        U = price - np.abs(useful) ** 2 / energy  # step 5
         U[S] = np.inf
-        V = energy[S] * xS**2 + 2 * correlation[S] * xS - price[S]  # step 6
+        V = (
+            energy[S] * np.abs(xS) ** 2 + 2 * np.real(correlation[S].conj() * xS) - price[S]
+        )  # step 6
 
         best_U, best_V = U.min(), V.min(initial=np.inf)
         if min(best_U, best_V) >= 0:  # step 7
             break
         if best_U < best_V:
             i = int(U.argmin())
-            L = _insert(L, D[:, S].T @ D[:, i], energy[i])
+            L = _insert(L, Dh[S] @ D[:, i], energy[i])
             S.append(i)
         else:
             j = int(V.argmin())
             L = _remove(L, j)
             del S[j]
 
-    x, support = np.zeros(p), np.zeros(p, dtype=bool)  # step 8
+    x, support = np.zeros(p, A.dtype), np.zeros(p, dtype=bool)  # step 8
     x[S], support[S] = xS, True
     return x, support
 
@@ -82,25 +91,26 @@ def _forward(L: _Floats, b: _Floats) -> _Floats:
 
 
 def _substitute(L: _Floats, b: _Floats) -> _Floats:
-    """Solve L Lᵀ x = b. Read backwards, Lᵀ is lower triangular too."""
-    return _forward(L.T[::-1, ::-1], _forward(L, b)[::-1])[::-1]
+    """Solve L Lᴴ x = b. Read backwards, Lᴴ is lower triangular too."""
+    return _forward(L.conj().T[::-1, ::-1], _forward(L, b)[::-1])[::-1]
 
 
 def _insert(L: _Floats, overlap: _Floats, energy: float) -> _Floats:
     """Border the factor with the row of a new atom."""
     v = _forward(L, overlap)
     grown = np.pad(L, (0, 1))
-    grown[-1] = np.append(v, np.sqrt(energy - v @ v))
+    grown[-1] = np.append(v.conj(), np.sqrt(energy - np.vdot(v, v).real))
     return grown
 
 
 def _remove(L: _Floats, j: int) -> _Floats:
-    """Drop row and column j; the block below takes the rank-one update L₃₃L₃₃ᵀ + l₃₂l₃₂ᵀ."""
+    """Drop row and column j; the block below takes the rank-one update L₃₃L₃₃ᴴ + l₃₂l₃₂ᴴ."""
     spill = np.delete(L[:, j], j)
     L = np.delete(np.delete(L, j, axis=0), j, axis=1)
     for i in range(j, len(L)):
-        cos, sin = np.array([L[i, i], spill[i]]) / np.hypot(L[i, i], spill[i])
-        L[i:, i], spill[i:] = cos * L[i:, i] + sin * spill[i:], cos * spill[i:] - sin * L[i:, i]
+        cos, sin = np.array([L[i, i], spill[i]]) / np.hypot(abs(L[i, i]), abs(spill[i]))
+        column = cos.conj() * L[i:, i] + sin.conj() * spill[i:]
+        L[i:, i], spill[i:] = column, cos * spill[i:] - sin * L[i:, i]
     return L
 
 

@@ -42,7 +42,9 @@ def _solve(
     if slots is not None:
         status = np.where(status == Status.SUPPORT_FULL, Status.CONVERGED, status)
     if np.any(status):
-        warnings.warn(describe_trouble(status), ConvergenceWarning, stacklevel=3)
+        warnings.warn(
+            describe_trouble(status, check.float_name(result.x)), ConvergenceWarning, stacklevel=3
+        )
     return result
 
 

@@ -15,13 +15,10 @@ from ampx._base.rows import map_arrays, slice_rows
 from ampx._method import pipeline
 
 from .eager import EagerEngine
+from .readiness import Readiness, has_own_weights, own_entries
 
 CPU_CHUNK_BYTES = 2**29  # should every support fill its buffer; a tenth of it is usual
 CPU_CHUNK_SIGNALS = 256  # enough to hide the cost of a call; more would fall out of the cache
-
-# A Gram matrix costs as much as p rows of it made in one product, and a signal needs some tens of
-# rows, made one by one at a fraction of that speed.
-ATOMS_REPAID_BY_A_SIGNAL = 256
 
 
 class ArrayApiBackend:
@@ -105,23 +102,20 @@ class ArrayApiBackend:
             work(engine, slice(first, min(first + size, n)))
 
     def solve_rows(
-        self, engine: Engine, matrix: Prepared, signals: Signals, options: Options
+        self, engine: Engine, readiness: Readiness, matrix: Prepared, chunk: Signals
     ) -> Answer:
-        """Solve one chunk, which is on the device with its matrix."""
-        return pipeline.solve_chunk(engine, matrix, signals, options)
+        """Solve one chunk, which is on the device."""
+        ready = readiness.for_chunk(matrix, chunk.weights)
+        return pipeline.solve_chunk(engine, ready, chunk, readiness.options)
 
     # The same for all
 
     def to_host(self, array: Array) -> Array:
         return array if isinstance(array, np.ndarray) else self.get(array)
 
-    def ready(self, matrix: Prepared, signals: Signals, options: Options) -> Prepared:
-        """The matrix on the device, with the parts that these signals need."""
-        if matrix.working_dtype() is not None:
-            moved: Prepared = map_arrays(self.put, matrix.with_given(None))
-            return moved
-        spectrum = pipeline.needs_spectrum(signals, options)
-        return self.analyse(matrix.given(), options.dtype, wants_gram(matrix, signals), spectrum)
+    def moved(self, record: Any) -> Any:
+        """An array, or a record of them, on the device."""
+        return map_arrays(self.put, record)
 
     def solve_in_chunks(
         self, matrix: Prepared, signals: Signals, options: Options, progress: bool
@@ -130,7 +124,7 @@ class ArrayApiBackend:
         xp, device = (np, "cpu") if isinstance(signals.y, np.ndarray) else (self.xp, self.device)
         answer = Answer._make(
             part and xp.empty((n, *part[0]), dtype=getattr(xp, part[1]), device=device)
-            for part in answer_layout(signals, p, options.dtype)
+            for part in answer_layout(signals, p, options)
         )
         if n > 0:
             self.fill(answer, matrix, signals, options, progress)
@@ -142,10 +136,10 @@ class ArrayApiBackend:
         """Solve a batch into arrays that are waiting for it."""
         shape = signals.y.shape[0], *matrix.shape[1:]
         size = max(1, self.chunk_size(matrix, signals, options))
-        if signals.which is None:
-            matrix = self.ready(matrix, signals, options)
-        elif matrix.working_dtype() is not None:
-            matrix = matrix.with_given(None)
+        readiness = Readiness(
+            self.xp, self.analyse, self.moved, signals, options, has_own_weights(signals)
+        )
+        matrix = readiness.for_batch(matrix)
 
         def pick(array: Array, which: Array) -> Array:
             if isinstance(array, np.ndarray):
@@ -156,10 +150,8 @@ class ArrayApiBackend:
             own, chunk = matrix, slice_rows(signals, rows)
             with np.errstate(all="ignore"):  # masked lanes divide by zero, and nobody reads them
                 if chunk.which is not None:
-                    own = self.ready(
-                        map_arrays(lambda a: pick(a, chunk.which), own), chunk, options
-                    )
-                parts = self.solve_rows(engine, own, map_arrays(self.put, chunk), options)
+                    own = map_arrays(lambda a: pick(a, chunk.which), own)
+                parts = self.solve_rows(engine, readiness, own, self.moved(chunk))
             for whole, part in zip(answer, parts, strict=True):
                 if whole is not None:
                     whole[rows, ...] = self.to_host(part) if isinstance(whole, np.ndarray) else part
@@ -169,35 +161,40 @@ class ArrayApiBackend:
             self.each_chunk(work, shape, size, options)
 
 
-def answer_layout(signals: Signals, p: int, dtype: str) -> Answer:
+def answer_layout(signals: Signals, p: int, options: Options) -> Answer:
     """For each field of the answer: None, or its shape for one signal and its dtype's name."""
-    derived = signals.rho is None
-    column = ((1,), dtype)
-    return Answer(
-        x=((signals.y.shape[1], p), dtype),
-        support=((p,), "bool"),
-        cost=((), dtype),
-        n_iter=((), "int32"),
+    real, derived = options.real_dtype, signals.rho is None
+    by_entry, column = (options.channels, p), ((1,), real)
+    common = Answer(
+        x=(by_entry, options.dtype),
+        support=None,
+        cost=None,
+        n_iter=None,
         status=((), "int32"),
-        lam=column if derived else None,
-        rho=((p,), dtype) if derived else None,
         sigma=column if derived and signals.sigma is None else None,
-        kappa=column if derived and signals.kappa is None else None,
+        expected_error=((), real) if pipeline.has_expected_error(signals, options) else None,
+    )
+    if options.posterior:
+        return common._replace(std=(by_entry, real), probability=((p,), real))
+    kappa = column if derived and signals.kappa is None else None
+    return common._replace(
+        support=((p,), "bool"),
+        cost=((), real),
+        n_iter=((), "int32"),
+        lam=column if derived else None,
+        rho=((p,), real) if derived else None,
+        kappa=((p,), real) if options.grid else kappa,
         slab_std=column if derived and signals.slab_std is None else None,
     )
-
-
-def wants_gram(matrix: Prepared, signals: Signals) -> bool:
-    enough = signals.y.shape[0] * ATOMS_REPAID_BY_A_SIGNAL >= matrix.shape[-1]
-    return signals.which is None and bool(enough)
 
 
 def signal_bytes(matrix: Prepared, signals: Signals, options: Options) -> int:
     """The most working memory that the portable engine takes for one signal."""
     (q, p), k = matrix.shape[1:], options.max_support
-    entries = 4 * k * k + 2 * k * p + 32 * max(p, q) + (k * q if p > GRAM_ATOMS else 0)
-    if signals.which is not None:
-        entries += 6 * q * p
+    entries = (
+        4 * k * k + 2 * k * p + 32 * options.channels * max(p, q) + (k * q if p > GRAM_ATOMS else 0)
+    )
+    entries += own_entries(matrix, signals, options)
     return int(entries * np.dtype(options.dtype).itemsize)
 
 
@@ -212,7 +209,11 @@ def plain(array: Array, widest: str) -> Array:
     """A NumPy array in a dtype that every library has."""
     array = np.asarray(array)
     dtype = array.dtype
-    if dtype.kind not in "biu":
+    if dtype.kind == "c":
+        dtype = np.dtype(
+            "complex64" if dtype.itemsize <= 8 or widest == "float32" else "complex128"
+        )
+    elif dtype.kind not in "biu":
         dtype = np.dtype("float32" if dtype.itemsize <= 4 else widest)
     return np.asarray(array, dtype.newbyteorder("="), order="C")
 

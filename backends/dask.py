@@ -25,7 +25,7 @@ class DaskBackend(ArrayApiBackend):
         return array if isinstance(array, da.Array) else da.from_array(np.array(array))
 
     def get(self, array: Array) -> Array:
-        return np.asarray(array.compute())
+        return np.asarray(_backend.to_numpy(array.compute()))
 
     def extremes(self, array: Array) -> tuple[float, float] | None:
         return None
@@ -51,8 +51,9 @@ def solve_blocks(worker: str, matrix: Prepared, signals: Signals, options: Optio
 
     # The matrix is a node of its own, so that it travels once to each worker.
     shared = dask.delayed(_Box(map_arrays(_backend.to_numpy, matrix)), traverse=False)
-    spectrum = pipeline.needs_spectrum(signals, options)
-    shared = dask.delayed(_prepare, pure=True)(shared, options.dtype, spectrum)
+    if signals.weights is None:  # else each block has its own work to do
+        spectrum = pipeline.needs_spectrum(signals, options)
+        shared = dask.delayed(_prepare, pure=True)(shared, options.dtype, spectrum)
 
     operands: list[Any] = []
     for name, array in zip(Signals._fields, signals, strict=True):
@@ -88,7 +89,7 @@ def solve_blocks(worker: str, matrix: Prepared, signals: Signals, options: Optio
             field=field,
         )
 
-    layout = answer_layout(signals, p, options.dtype)
+    layout = answer_layout(signals, p, options)
     return Answer._make(part and cut(field, *part) for field, part in enumerate(layout))
 
 
@@ -115,12 +116,12 @@ def _prepare(box: _Box, dtype: str, spectrum: bool) -> _Box:
 def _solve_block(
     *arrays: Array, names: list[str], worker: str, shared: _Box, options: Options
 ) -> _Box:
-    given = {name: np.asarray(array) for name, array in zip(names, arrays, strict=True)}
+    given = {name: _backend.to_numpy(array) for name, array in zip(names, arrays, strict=True)}
     signals = Signals(**dict.fromkeys(Signals._fields) | given)
     backend = _backend.load(worker)
     token = threads.alone.set(True)  # Dask runs a task on each core already
     try:
-        with backend.precision(options.dtype):
+        with backend.precision(options.real_dtype):
             return _Box(backend.solve(shared.content, signals, options, False))
     finally:
         threads.alone.reset(token)

@@ -9,7 +9,8 @@ from typing import Any
 
 from numpy.linalg import LinAlgError
 
-from ampx._base.matrix import Prepared
+from ampx._base.engine import Step
+from ampx._base.matrix import Dense
 from ampx._base.records import Array, Factor, Fit, Namespace, Options, Task
 from ampx._base.rows import choose_rows, count_true, count_up, gather, map_arrays, take_rows
 from ampx._inference import passing
@@ -30,7 +31,7 @@ class EagerEngine:
     def maybe(self, mask: Array) -> bool:
         return bool(self.xp.any(mask))
 
-    def when(self, mask: Array, change: Callable[[Any, Any], Any], value: Any, fixed: Any) -> Any:
+    def when(self, mask: Array, change: Step, value: Any, fixed: Any) -> Any:
         xp, count = self.xp, int(self.xp.count_nonzero(mask))
         if count in (0, mask.shape[0]):
             return change(value, fixed) if count else value
@@ -39,26 +40,31 @@ class EagerEngine:
         place = xp.where(mask, xp.argsort(order), 0)
         return choose_rows(xp, mask, take_rows(xp, changed, place), value)
 
-    def iterate(
-        self, step: Callable[[Any, Any], Any], state: Any, fixed: Any, rounds: int, stride: int = 1
-    ) -> Any:
+    def iterate(self, step: Step, state: Any, fixed: Any, rounds: int, stride: int = 1) -> Any:
         plan = iter([min(stride, rounds - first) for first in range(0, rounds, stride)])
 
         def advance(state: Any, fixed: Any) -> Any:
             steps = next(plan, 0)
             for _ in range(steps):
                 stepped = step(state, fixed)
-                state = choose_rows(self.xp, state.done, state, stepped)
+                # With a stride of 1 the host is waiting anyway, so it may as well spare a copy.
+                waiting = stride > 1 or self.maybe(state.done)
+                state = choose_rows(self.xp, state.done, state, stepped) if waiting else stepped
             return state if steps else None
 
         return self._run(advance, lambda state, _: state, state, fixed)
+
+    def in_turn(self, plans: tuple[Step, ...], run: Step, state: Any, fixed: Any) -> Any:
+        for plan in plans:
+            state = run(plan(state, fixed), fixed)
+        return state
 
     def repeat(self, step: Callable[[Any], Any], value: Any, times: int) -> Any:
         for _ in range(times):
             value = step(value)
         return value
 
-    def search(self, matrix: Prepared, task: Task, options: Options) -> Fit:
+    def search(self, matrix: Dense, task: Task, options: Options) -> Fit:
         xp = self.xp
 
         def slots_for(support: Array, moves: int) -> int:
@@ -116,8 +122,8 @@ class EagerEngine:
 
     def _run(
         self,
-        advance: Callable[[Any, Any], Any],
-        finish: Callable[[Any, Any], Any],
+        advance: Step,
+        finish: Step,
         state: Any,
         fixed: Any,
     ) -> Any:

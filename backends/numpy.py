@@ -15,6 +15,7 @@ from ampx._base.records import Answer, Array, Options, Signals
 from . import threads
 from .array_api import ArrayApiBackend, signal_bytes
 from .eager import EagerEngine
+from .readiness import has_own_weights, own_entries
 
 KERNEL_CHUNK_ENTRIES = 2**17  # of x: a chunk's arrays stay near the core
 KERNEL_CHUNK_BYTES = 2**27
@@ -65,7 +66,8 @@ class NumpyBackend(ArrayApiBackend):
             return super().chunk_size(matrix, signals, options)
         q, p = matrix.shape[1:]
         size = max(FEWEST_FOR_BLAS, KERNEL_CHUNK_ENTRIES // max(q, p))
-        entries = 16 * max(q, p) if signals.which is None else 6 * q * p
+        entries = 16 * max(q, p) + own_entries(matrix, signals, options)
+        entries += q * p * has_own_weights(signals)
         return int(min(size, KERNEL_CHUNK_BYTES // (8 * entries)))
 
     def each_chunk(

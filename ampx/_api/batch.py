@@ -19,18 +19,18 @@ def flatten(
     matrices: tuple[int, ...],
     batch: tuple[int, ...],
 ) -> Signals:
-    """Put the batch on one axis, of length 1 for what all signals share."""
+    """Put the batch on one axis, of length 1 for what all signals share. y is (..., c, q)."""
     xp, n = carrier.xp, math.prod(batch)
 
-    def rows(array: Array, width: int) -> Array:
-        array = xp.broadcast_to(array, (*batch, width)) if array.shape[:-1] != batch else array
-        return xp.reshape(array, (n, width))
+    def rows(array: Array, *each: int) -> Array:
+        array = array if array.shape == batch + each else xp.broadcast_to(array, batch + each)
+        return xp.reshape(array, (n, *each))
 
     def carried(array: Array) -> Array:
         return to_numpy(array) if carrier.name == "numpy" else carrier.put(array)
 
     fields = dict.fromkeys(Signals._fields)
-    fields["y"] = rows(carried(y), y.shape[-1])[:, None, :]
+    fields["y"] = rows(carried(y), *y.shape[-2:])
     if math.prod(matrices) != 1:
         fields["which"] = rows(carried(np.arange(math.prod(matrices)).reshape(*matrices, 1)), 1)[
             :, 0
@@ -39,7 +39,7 @@ def flatten(
         array = carried(array)
         if name != "init" and not str(array.dtype).endswith(("float32", "float64")):
             array = xp.astype(array, getattr(xp, carrier.widest_float()))
-        if name not in BY_ATOM or array.ndim == 0:
+        if name not in (*BY_ATOM, "weights") or array.ndim == 0:
             array = array[..., None]
         width = array.shape[-1]
         shared = math.prod(array.shape[:-1]) == 1
@@ -61,21 +61,25 @@ def flatten_matrix(matrix: Prepared, worker: Backend) -> Prepared:
 
 
 def shape_fields(
-    home: Backend, answer: Answer, given: dict[str, Array], batch: tuple[int, ...], p: int
+    home: Backend, answer: Answer, given: dict[str, Array], batch: tuple[int, ...], channels: bool
 ) -> dict[str, Array]:
-    """The fields of the result, in the user's library and batch shape."""
-    xp = home.xp
-    fields = map_arrays(home.put, answer)._asdict()
-    dtype = fields["x"].dtype
-    for name, array in fields.items():
-        by_atom = name in ("x", "support", *BY_ATOM)
-        if array is not None:
-            array = xp.reshape(array, (*batch, array.shape[-1]) if by_atom else batch)
-        elif name in given:
-            array = xp.astype(home.put(given[name]), dtype, copy=True)
-        else:
+    """The fields of the answer, in the user's library and batch shape."""
+    xp, (_, c, p) = home.xp, answer.x.shape
+    found = map_arrays(home.put, answer)._asdict()
+    dtype = found["std" if answer.cost is None else "cost"].dtype
+    fields = dict.fromkeys(found)
+    for name, array in found.items():
+        by_atom = name in ("support", "probability", *BY_ATOM)
+        if array is None and (name not in given or (by_atom and answer.support is None)):
             continue
-        fields[name] = array
+        if array is None:
+            array = xp.astype(home.put(given[name]), dtype, copy=True)
+        elif name in ("x", "std"):
+            fields[name] = xp.reshape(array, (*batch, c, p) if channels else (*batch, p))
+            continue
+        else:
+            array = xp.reshape(array, (*batch, array.shape[-1]) if by_atom else batch)
         if name in given or array.shape != ((*batch, p) if by_atom else batch):
-            fields[name] = home.broadcast(array, fields["support" if by_atom else "status"])
-    return dict(fields)
+            array = home.broadcast(array, fields["support" if by_atom else "status"])
+        fields[name] = array
+    return fields

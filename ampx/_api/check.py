@@ -4,6 +4,7 @@ import math
 import operator
 import sys
 import warnings
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ import numpy as np
 from ampx._api.backend import Backend, library_of, owner
 from ampx._base import memory
 from ampx._base.records import Array
+from ampx._base.rows import is_complex
 
-METHODS = ("auto", "stepwise", "paper")
+METHODS = ("auto", "stepwise", "paper", "thorough")
 ENGINES = ("auto", "kernel", "portable")
 
 
@@ -35,27 +37,36 @@ def count(name: str, value: Any, least: int) -> int:
     return number
 
 
+def grid(value: Any, p: int) -> tuple[int, ...]:
+    lengths = (value,) if isinstance(value, int | np.integer) else value
+    try:
+        shape = tuple(operator.index(length) for length in lengths)
+    except TypeError:
+        raise TypeError(f"grid must be a shape, such as (28, 28); got {value!r}") from None
+    if not 1 <= len(shape) <= 3 or min(shape) < 1:
+        raise ValueError(f"grid must have 1 to 3 axes of positive length; got {shape}")
+    if math.prod(shape) != p:
+        raise ValueError(f"grid {shape} has {math.prod(shape)} places, but A has {p} atoms")
+    return shape
+
+
+def number_array(name: str, value: Any) -> Array:
+    """The value as an array of numbers: in its own library if it has one, else in NumPy."""
+    return _host_array(name, value) if library_of(value) == "numpy" else value
+
+
 def real_array(name: str, value: Any) -> Array:
-    """The value as an array of real numbers: in its own library if it has one, else in NumPy."""
-    if library_of(value) == "numpy":
-        value = _host_array(name, value)
-    if isinstance(value, np.ndarray):
-        is_complex = value.dtype.kind == "c"
-    else:
-        is_complex = "complex" in str(value.dtype)
-    if is_complex:
-        raise TypeError(
-            f"{name} is complex, and ampx solves real problems only: "
-            "stack the real and imaginary parts into a real problem"
-        )
-    return value
+    array = number_array(name, value)
+    if is_complex(array):
+        raise TypeError(f"{name} is complex, and must be real")
+    return array
 
 
 def _host_array(name: str, value: Any) -> Array:
-    if _has_mask(value):
+    if has_mask(value):
         raise TypeError(
             f"{name} is a masked array, and its mask would be ignored: "
-            "drop the masked entries, or choose their values with .filled()"
+            "only y may have one, so choose these values with .filled()"
         )
     sparse = sys.modules.get("scipy.sparse")
     if sparse is not None and sparse.issparse(value):
@@ -73,24 +84,31 @@ def _host_array(name: str, value: Any) -> Array:
     return array
 
 
-def _has_mask(value: Any) -> bool:
+def has_mask(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(_has_mask(item) for item in value if not isinstance(item, float | int))
+        return any(has_mask(item) for item in value if not isinstance(item, float | int))
     masked = sys.modules.get("numpy.ma")
     return masked is not None and isinstance(value, masked.MaskedArray)
 
 
 def float_name(array: Array) -> str | None:
-    """The dtype in which an array asks to be solved. Integers ask for none."""
+    """The precision in which an array asks to be solved. Integers ask for none."""
     dtype = array.dtype
     name = dtype.type.__name__ if isinstance(dtype, np.dtype) else str(dtype)
-    if name.endswith(("float64", "longdouble")):
+    if name.endswith(("float64", "complex128", "longdouble")):
         return "float64"
-    return "float32" if "float" in name else None
+    return "float32" if "float" in name or "complex" in name else None
 
 
-def working_dtype(home: Backend, arrays: dict[str, Array]) -> str:
-    """The wider of the dtypes of A and y, but at least float32."""
+def working_dtype(home: Backend, arrays: dict[str, Array], lists: Container[str] = ()) -> str:
+    """The wider of the dtypes of A and y, but at least float32. Lists ask for no precision."""
+    precision = _precision(home, {name: a for name, a in arrays.items() if name not in lists})
+    if any(map(is_complex, arrays.values())):
+        return "complex64" if precision == "float32" else "complex128"
+    return precision
+
+
+def _precision(home: Backend, arrays: dict[str, Array]) -> str:
     asked = {name: float_name(array) for name, array in arrays.items()}
     wide = [name for name, dtype in asked.items() if dtype == "float64"]
     if not wide:
@@ -101,7 +119,7 @@ def working_dtype(home: Backend, arrays: dict[str, Array]) -> str:
         f"{wide[0]} is float64, but {home.name} is limited to float32 here, so the solve is in "
         f"float32: cast {wide[0]} to float32, or for JAX set jax_enable_x64",
         UserWarning,
-        stacklevel=4,
+        stacklevel=6,
     )
     return "float32"
 
@@ -109,8 +127,10 @@ def working_dtype(home: Backend, arrays: dict[str, Array]) -> str:
 def within(
     name: str, array: Array, rule: str, low: float = -math.inf, high: float = math.inf
 ) -> None:
-    """Require low < entries < high, if their values are known yet."""
-    extremes = owner(array).extremes(array) if math.prod(array.shape) else None
+    """Require low < entries < high, if their values are known yet. Complex ones count by size."""
+    home = owner(array)
+    array = home.xp.abs(array) if is_complex(array) else array
+    extremes = home.extremes(array) if math.prod(array.shape) else None
     if extremes is not None and not (low < extremes[0] and extremes[1] < high):
         found = extremes[1] if low < extremes[0] else extremes[0]
         raise ValueError(f"{name} must be {rule}; it holds {found:g}")
@@ -134,7 +154,7 @@ def matrix_shape(A: Array) -> None:
         )
 
 
-def batch_shape(A: Array, y: Array) -> tuple[int, ...]:
+def batch_shape(A: Array, y: Array, shared_support: bool = False) -> tuple[int, ...]:
     """The shape of the batch that A and y make together."""
     q, shape = A.shape[-2], tuple(y.shape)
     if any(math.isnan(length) for length in shape):
@@ -146,22 +166,30 @@ def batch_shape(A: Array, y: Array) -> tuple[int, ...]:
         elif y.ndim >= 1 and shape[-1] == A.shape[-1]:
             hint = ": atoms are the columns of A, so A may need a transpose"
         raise ValueError(f"A has {q} rows, so y must have shape (..., {q}); got {shape}{hint}")
-    if A.ndim == 2:
-        return shape[:-1]
+    if shared_support and (y.ndim < 2 or shape[-2] == 0):
+        raise ValueError(
+            f"with shared_support, y must have shape (..., channels, {q}); got {shape}"
+        )
+    own = shape[: -1 - shared_support]
+    if len(A.shape) == 2:
+        return own
     try:
-        return np.broadcast_shapes(tuple(A.shape[:-2]), shape[:-1])
+        return np.broadcast_shapes(tuple(A.shape[:-2]), own)
     except ValueError:
         raise ValueError(
-            f"the batch axes of A, {tuple(A.shape[:-2])}, and of y, {shape[:-1]}, do not broadcast"
+            f"the batch axes of A, {tuple(A.shape[:-2])}, and of y, {own}, do not broadcast"
         ) from None
+
+
+def broadcasts(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], full[::-1], strict=False)
+    return len(shape) <= len(full) and all(length in (1, wanted) for length, wanted in pairs)
 
 
 def parameter_shape(name: str, array: Array, batch: tuple[int, ...], p: int | None) -> None:
     """Require a value a signal (p is None), or a value an atom, up to broadcasting."""
     shape, full = tuple(array.shape), batch if p is None else (*batch, p)
-    fits = len(shape) <= len(full) and all(
-        length in (1, wanted) for length, wanted in zip(shape[::-1], full[::-1], strict=False)
-    )
+    fits = broadcasts(shape, full)
     if name == "init":
         if not fits or shape[-1:] != (p,):
             raise ValueError(f"init must have shape ({p},) or {full}; got {shape}")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ampx._api import backend as _backend
-from ampx._api import check
+from ampx._api import check, measurements
 from ampx._api.backend import to_numpy
 from ampx._api.prior import Prior
 from ampx._api.solve import prepare, solve_quietly
@@ -27,6 +27,7 @@ def fit_prior(
     y: Array,
     *,
     nonneg: bool = False,
+    weights: Array | None = None,
     backend: str | None = None,
     engine: str = "auto",
     progress: bool = False,
@@ -45,7 +46,7 @@ def fit_prior(
         The measurements, one signal a row. Some hundreds make a useful prior.
     nonneg : bool
         Whether x ≥ 0.
-    backend, engine, progress
+    weights, backend, engine, progress
         As in `solve`.
 
     Returns
@@ -54,14 +55,15 @@ def fit_prior(
         With float `sigma` and `slab_std`, and a (p,) `kappa` in the input's library. It serves any
         later batch of the same kind, in the same units.
     """
-    matrix = A.given() if isinstance(A, Prepared) else check.real_array("A", A)
-    y = check.real_array("y", y)
+    matrix = A.given() if isinstance(A, Prepared) else check.number_array("A", A)
     check.matrix_shape(matrix)
-    batch, (q, p) = check.batch_shape(matrix, y), matrix.shape[-2:]
-    n = math.prod(batch)
+    y, weights, batch = measurements.read(matrix, y, weights, shared_support=False)
+    n, (q, p) = math.prod(batch), matrix.shape[-2:]
     home = _backend.find_home({"A": matrix, "y": y})
     A = prepare(A, backend=backend) if matrix.ndim == 2 else _rows(matrix, batch, (q, p))
     y = _rows(y, batch, (q,))
+    shared = weights is None or math.prod(weights.shape) == q
+    weights = weights if shared else _rows(weights, batch, (q,))
 
     from tqdm.auto import tqdm
 
@@ -73,8 +75,16 @@ def fit_prior(
                 rows = slice(first, min(first + size, n))
                 block = to_numpy(y[rows, ...]) if home.name == "dask" else y[rows, ...]
                 own = A if matrix.ndim == 2 else A[rows, ...]
-                result = solve_quietly(own, block, known, nonneg, backend=backend, engine=engine)
-                tally.add(block, result.x, result.sigma, result.status)
+                weighing = weights
+                if weights is not None:
+                    weighing = to_numpy(weights if shared else weights[rows, ...])
+                    weighing = weighing.reshape(q) if shared else weighing
+                result = solve_quietly(
+                    own, block, known, nonneg, weights=weighing, backend=backend, engine=engine
+                )
+                measured = to_numpy(block) != 0
+                measured = measured if weighing is None else measured & (weighing != 0)
+                tally.add(measured, result.x, result.sigma, result.status)
                 bar.update(rows.stop - first)
             prior = tally.prior()
             known = {"kappa": prior.kappa}
@@ -96,9 +106,9 @@ class _Tally:
         self.sigmas: list[Array] = []
 
     def add(self, *arrays: Array) -> None:
-        y, x, sigma, status = map(to_numpy, arrays)
-        usable = (status != Status.NONFINITE) & np.any(y != 0, axis=1)
-        x = x[usable].astype(np.float64)
+        measured, x, sigma, status = map(to_numpy, arrays)
+        usable = (status != Status.NONFINITE) & np.any(measured, axis=1)
+        x = np.abs(x[usable]).astype(np.float64)
         self.uses += np.count_nonzero(x, axis=0)
         self.energy += float(np.vdot(x, x))
         self.sigmas.append(sigma[usable])

@@ -59,7 +59,8 @@ def spike_slab_rho(sigma: Array, lam: Array, kappa: Array) -> Array:
         check.parameter_values(name, array)
     home = _backend.find_home(arrays)
     xp = home.xp
-    dtype = getattr(xp, check.working_dtype(home, {k: a for k, a in arrays.items() if a.ndim}))
-    sigma, lam, kappa = (xp.astype(home.put(array), dtype) for array in arrays.values())
-    log_ratio = xp.log(sigma) + xp.log1p(-kappa) - xp.log(kappa)
-    return sigma**2 * (math.log(2 * math.pi) - xp.log(lam) + 2 * log_ratio)
+    dtype = check.working_dtype(home, {name: a for name, a in arrays.items() if a.ndim})
+    with home.precision(dtype):
+        sigma, lam, kappa = (xp.astype(home.put(a), getattr(xp, dtype)) for a in arrays.values())
+        log_ratio = xp.log(sigma) + xp.log1p(-kappa) - xp.log(kappa)
+        return sigma**2 * (math.log(2 * math.pi) - xp.log(lam) + 2 * log_ratio)

@@ -5,6 +5,8 @@ from typing import Any, Protocol
 
 from ampx._base.records import Array, Factor, Fit, Namespace, Options, Task
 
+Step = Callable[[Any, Any], Any]  # of a record that changes, and one that does not
+
 
 class Engine(Protocol):
     """Loops and branches over a batch of signals, and the few operations that libraries differ in.
@@ -20,16 +22,17 @@ class Engine(Protocol):
     def maybe(self, mask: Array) -> bool:
         """False only if no entry holds, so that work which would change nothing can be left out."""
 
-    def when(self, mask: Array, change: Callable[[Any, Any], Any], value: Any, fixed: Any) -> Any:
+    def when(self, mask: Array, change: Step, value: Any, fixed: Any) -> Any:
         """``change(value, fixed)`` for the signals where `mask` holds, and `value` for the rest."""
 
-    def iterate(
-        self, step: Callable[[Any, Any], Any], state: Any, fixed: Any, rounds: int, stride: int = 1
-    ) -> Any:
+    def iterate(self, step: Step, state: Any, fixed: Any, rounds: int, stride: int = 1) -> Any:
         """Repeat ``state = step(state, fixed)`` for each signal, until its ``state.done`` holds.
 
         That takes at most `rounds` steps, and the host looks at ``done`` every `stride` steps.
         """
+
+    def in_turn(self, plans: tuple[Step, ...], run: Step, state: Any, fixed: Any) -> Any:
+        """``state = run(plan(state, fixed), fixed)`` for each plan. A compiler sees `run` once."""
 
     def repeat(self, step: Callable[[Any], Any], value: Any, times: int) -> Any:
         """Apply a function a fixed number of times."""

@@ -4,6 +4,7 @@ Inside a solve the atoms have norm 1. Products take and give (n, c, ·) arrays, 
 leading axis of length n, or 1 if the signals share it.
 """
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 from ampx._base.records import Array, Namespace
@@ -16,6 +17,11 @@ GRAM_ATOMS = 4096
 # Random matrices pass from about 100 rows on; blurs, overcomplete transforms and 0/1 designs fail.
 COHERENCE_LIMIT = 0.45
 COHERENCE_PROBES = 256  # atoms compared with all the others, so that the test is linear in p
+
+# Its marginals hold down to this many rows and atoms, if the atoms are no more alike than those of
+# all but this share of random matrices.
+FEWEST_RANDOM_ROWS = 48
+UNLUCKY_SHARE = 1e-3
 
 
 class Rotated(Protocol):
@@ -40,6 +46,10 @@ class Rotated(Protocol):
 class Matrix(Protocol):
     """A record of arrays that can act as A."""
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(m, q, p)."""
+
     def column_norms(self) -> Array:
         """The (m, p) norms by which the atoms were divided; NaN where a column is not finite."""
 
@@ -50,6 +60,28 @@ class Matrix(Protocol):
         """Aᴴ residual."""
 
 
+class Dense(Matrix, Protocol):
+    """A matrix whose entries are at hand, so that a search can ask for rows of G = AᴴA."""
+
+    def row_energies(self, xp: Namespace) -> Array:
+        """The (m, q) squared norms of the rows."""
+
+    def gram_times(self, xp: Namespace, x: Array) -> Array:
+        """AᴴA x."""
+
+    def gram_rows(self, xp: Namespace, chosen: Array) -> Array:
+        """The (n, k, p) products Aᴴ a_i for the (n, k) chosen atoms i."""
+
+    def gram_entries(self, xp: Namespace, atom: Array, others: Array) -> Array:
+        """The (n, k) products a_jᴴ a_i of one atom i a signal, (n, 1), with k others j."""
+
+    def rotation(self) -> "Spectrum":
+        """The `Rotated` form, if the analysis was asked for it."""
+
+    def for_search(self) -> "Dense":
+        """Without the parts that a search has no use for, and would only carry along."""
+
+
 class Spectrum(NamedTuple):
     """A dense matrix's `Rotated` form."""
 
@@ -57,6 +89,17 @@ class Spectrum(NamedTuple):
     rotated: Array  # (..., r, p) B
     energy: Array  # (..., r)
     incoherent: Array  # (...)
+    random_like: Array = None  # (...) None in a matrix that an early release stored
+
+    def is_incoherent(self) -> Array:
+        """Whether a start from message passing needs no second opinion: (m,)."""
+        return self.incoherent & self.is_random_like()
+
+    def is_random_like(self) -> Array:
+        """Whether the marginals of message passing can be believed: (m,)."""
+        if self.random_like is None:
+            return self.incoherent & (self.energy.shape[-1] >= FEWEST_RANDOM_ROWS)
+        return self.random_like
 
     def energies(self) -> Array:
         return self.energy
@@ -124,41 +167,44 @@ class Prepared(NamedTuple):
     def adjoint(self, xp: Namespace, residual: Array) -> Array:
         return adjoint_times(xp, residual, self.atoms)
 
+    def row_energies(self, xp: Namespace) -> Array:
+        return xp.sum(squared(xp, self.atoms), axis=1)
+
+    def take_atoms(self, xp: Namespace, chosen: Array) -> Array:
+        """The (n, k, q) entries of the (n, k) chosen atoms."""
+        return _take(xp, self.atoms, chosen)
+
     def gram_times(self, xp: Namespace, x: Array) -> Array:
-        """AᴴA x."""
         if self.gram is not None:
             return times(xp, x, self.gram)
         return self.adjoint(xp, self.forward(xp, x))
 
     def gram_rows(self, xp: Namespace, chosen: Array) -> Array:
-        """The (n, k, p) products Aᴴ a_i for the (n, k) chosen atoms i."""
-        table = self.atoms if self.gram is None else self.gram
-        m, p, width = table.shape
-        if m > 1:
-            chosen = chosen + count_up(xp, m, chosen)[:, None] * p
-        rows = xp.take(xp.reshape(table, (m * p, width)), xp.reshape(chosen, (-1,)), axis=0)
-        rows = xp.reshape(rows, (*chosen.shape, width))
-        return self.adjoint(xp, rows) if self.gram is None else rows
+        if self.gram is not None:
+            return _take(xp, self.gram, chosen)
+        return self.adjoint(xp, self.take_atoms(xp, chosen))
 
     def gram_entries(self, xp: Namespace, atom: Array, others: Array) -> Array:
-        """The (n, k) products a_jᴴ a_i of one atom i a signal, (n, 1), with k others j."""
         if self.gram is None:
             return gather(xp, self.gram_rows(xp, atom)[:, 0, :], others)
         m, p, _ = self.gram.shape
         return gather(xp, xp.reshape(self.gram, (m, p * p)), atom * p + others)
 
     def rotation(self) -> Spectrum:
-        """The `Rotated` form, which `analyse` must have been asked for."""
         assert self.spectrum is not None
         return self.spectrum
 
-    def is_correlated(self) -> Array:
-        """Whether some atoms are so alike that message passing cannot be trusted alone: (m,)."""
-        return ~self.rotation().incoherent
-
     def for_search(self) -> "Prepared":
-        """Without the parts that a search has no use for, and would only carry along."""
         return self._replace(spectrum=None)
+
+
+def _take(xp: Namespace, table: Array, chosen: Array) -> Array:
+    """table[i, chosen[i, j], :], for a table that has a row for each atom."""
+    m, p, width = table.shape
+    if m > 1:
+        chosen = chosen + count_up(xp, m * p, chosen, p)[:, None]
+    rows = xp.take(xp.reshape(table, (m * p, width)), xp.reshape(chosen, (-1,)), axis=0)
+    return xp.reshape(rows, (*chosen.shape, width))
 
 
 def analyse(xp: Namespace, A: Array, *, gram: bool, spectrum: bool) -> Prepared:
@@ -176,11 +222,12 @@ def analyse(xp: Namespace, A: Array, *, gram: bool, spectrum: bool) -> Prepared:
         atoms=atoms,
         norms=(peak * length)[..., 0],
         gram=atoms @ conj(xp, atoms).mT if gram and A.shape[-1] <= GRAM_ATOMS else None,
-        spectrum=_spectrum(xp, atoms) if spectrum else None,
+        spectrum=decompose(xp, atoms) if spectrum else None,
     )
 
 
-def _spectrum(xp: Namespace, atoms: Array) -> Spectrum:
+def decompose(xp: Namespace, atoms: Array) -> Spectrum:
+    """The `Rotated` form of normalised (..., p, q) atoms, and how alike they are."""
     p, q = atoms.shape[-2:]
     conjugate = conj(xp, atoms)
     if q <= p:  # far cheaper than an SVD, and the singular values it blurs lie below any noise
@@ -194,4 +241,11 @@ def _spectrum(xp: Namespace, atoms: Array) -> Spectrum:
     index = count_up(xp, p, atoms)
     coherence = xp.max(xp.where(index[::stride][:, None] == index, 0.0, overlap), axis=(-2, -1))
     energy = xp.sum(squared(xp, rotated), axis=-1)
-    return Spectrum(basis, rotated, energy, coherence < COHERENCE_LIMIT)
+
+    # Two random unit vectors overlap by more than t with a chance of about (1 − t²)^(rows / 2).
+    rows = xp.sum(xp.astype(xp.any(atoms != 0, axis=-2), energy.dtype), axis=-1)
+    pairs = p * min(p, COHERENCE_PROBES) / 2
+    by_chance = xp.sqrt(1 - xp.exp(2 * math.log(UNLUCKY_SHARE / pairs) / rows))
+    incoherent = coherence < COHERENCE_LIMIT
+    random_like = (incoherent | (coherence < by_chance)) & (rows >= FEWEST_RANDOM_ROWS)
+    return Spectrum(basis, rotated, energy, incoherent, random_like & (p >= FEWEST_RANDOM_ROWS))

@@ -31,6 +31,8 @@ class Options:
     dtype: str  # of y and x
     channels: int = 1
     grid: tuple[int, ...] | None = None
+    posterior: bool = False  # the answer is each atom's marginal, not one sparse x
+    incoherent: bool = False  # A is known to be, so a traced program can leave the rest out
 
     @property
     def parts(self) -> int:
@@ -63,12 +65,13 @@ class Signals(NamedTuple):
     kappa: Array  # (m, 1) or (m, p)
     slab_std: Array  # (m, 1)
     init: Array  # (m, p)
+    weights: Array = None  # (m, q)
 
 
 class Answer(NamedTuple):
-    """A solved batch, in the user's units. What the caller gave is None."""
+    """A solved batch, in the user's units. What the caller gave or did not ask for is None."""
 
-    x: Array  # (n, c, p)
+    x: Array  # (n, c, p) the sparse answer, or the posterior mean
     support: Array  # (n, p)
     cost: Array  # (n,)
     n_iter: Array  # (n,)
@@ -76,8 +79,11 @@ class Answer(NamedTuple):
     lam: Array = None  # (n, 1)
     rho: Array = None  # (n, p)
     sigma: Array = None  # (n, 1)
-    kappa: Array = None  # (n, 1)
+    kappa: Array = None  # (n, 1); (n, p) on a grid
     slab_std: Array = None  # (n, 1)
+    expected_error: Array = None  # (n,)
+    std: Array = None  # (n, c, p)
+    probability: Array = None  # (n, p)
 
 
 class Task(NamedTuple):
@@ -98,6 +104,9 @@ class Fit(NamedTuple):
     cost: Array  # (n,) the objective, with max(rho, 0) for rho
     n_iter: Array  # (n,)
     status: Array  # (n,)
+    shrinkage: Array  # (n,) the ridge term of the cost
+    volume: Array  # (n,) log det(G_SS / ridge): how much room the support has to fit anything
+    freedom: Array  # (n,) the coefficients that y determines: k, less what the ridge holds back
 
 
 class Factor(NamedTuple):

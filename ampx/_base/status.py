@@ -20,16 +20,25 @@ class Status(enum.IntEnum):
     """The atoms are too nearly dependent for this precision; a lower cost may exist."""
 
 
+# An answer is in doubt if its expected error is above this share of the signal's energy.
+DOUBTFUL = 0.03
+
 ADVICE = {
     Status.MAX_ITER: "raise max_iter",
     Status.SUPPORT_FULL: "raise max_support or rho",
     Status.NONFINITE: "their y holds NaN or infinity, so their x is NaN",
-    Status.ILL_CONDITIONED: "use float64, or raise lam or rho",
+    Status.ILL_CONDITIONED: "raise lam or rho, or give the rows of A more nearly equal sizes",
 }
 
 
-def describe_trouble(status: Array) -> str:
+def advice(status: Status, precision: str | None) -> str:
+    """What to do about a status that was reached in "float32" or "float64"."""
+    wider = status == Status.ILL_CONDITIONED and precision == "float32"
+    return "use float64, " * wider + ADVICE[status]
+
+
+def describe_trouble(status: Array, precision: str | None) -> str:
     """How many signals of a NumPy array of statuses did not converge, and what to do."""
     counts = {kind: int((status == kind).sum()) for kind in ADVICE}
-    causes = "; ".join(f"{n} {kind.name} ({ADVICE[kind]})" for kind, n in counts.items() if n)
-    return f"{sum(counts.values())} of {status.size} signals did not converge: {causes}"
+    causes = (f"{n} {kind.name} ({advice(kind, precision)})" for kind, n in counts.items() if n)
+    return f"{sum(counts.values())} of {status.size} signals did not converge: {'; '.join(causes)}"

@@ -1,13 +1,9 @@
-"""One chunk of signals, from the user's units into working units, through the search, and back.
-
-In working units every atom has norm 1 and every signal's measurements peak at 1. So the answer does
-not depend on the units of the data, no square overflows, and every tolerance is relative.
-"""
+"""One chunk of signals: set aside the broken ones, change units, solve, and change back."""
 
 from dataclasses import replace
 
 from ampx._base.engine import Engine
-from ampx._base.matrix import Prepared
+from ampx._base.matrix import Dense
 from ampx._base.records import (
     Answer,
     Array,
@@ -18,70 +14,66 @@ from ampx._base.records import (
     Task,
     default_max_iter,
 )
-from ampx._base.rows import choose_rows, clamp, full, magnitude, map_arrays
+from ampx._base.rows import choose_rows, full, magnitude, map_arrays
 from ampx._base.status import Status
-from ampx._inference import model as _model
-from ampx._inference.model import PROHIBITIVE, Model
-from ampx._method import strategy
+from ampx._inference.model import Marginals, Model, penalties
+from ampx._method import doubt, estimated, given
+from ampx._method import units as _units
+from ampx._method.units import Units
+
+STARTING_METHODS = ("auto", "thorough")  # these find starts of their own
 
 
-def is_estimating(signals: Signals) -> bool:
+def is_estimating(signals: Signals, options: Options) -> bool:
     """Whether some part of the prior must come from the data."""
     parts = signals.sigma, signals.kappa, signals.slab_std
-    return signals.rho is None and any(part is None for part in parts)
+    unknown = options.grid is not None or any(part is None for part in parts)
+    return signals.rho is None and unknown
 
 
 def needs_spectrum(signals: Signals, options: Options) -> bool:
-    return is_estimating(signals) or (options.method == "auto" and signals.init is None)
+    own_start = options.method in STARTING_METHODS and signals.init is None
+    return own_start or is_estimating(signals, options)
 
 
-def solve_chunk(engine: Engine, matrix: Prepared, signals: Signals, options: Options) -> Answer:
+def has_expected_error(signals: Signals, options: Options) -> bool:
+    return signals.rho is None or options.method in STARTING_METHODS
+
+
+def solve_chunk(engine: Engine, matrix: Dense, signals: Signals, options: Options) -> Answer:
     """Solve signals that are in the engine's library, against one matrix or one each."""
-    xp, norms = engine.xp, matrix.column_norms()
-    dtype = norms.dtype
-    y = xp.astype(signals.y, matrix.working_dtype(), copy=False)
+    xp, y = engine.xp, _weighted(engine.xp, signals, options)
     peak = xp.max(xp.abs(y), axis=(1, 2))[:, None]
     valid = _is_valid(xp, matrix, signals, peak)
     troubled = engine.maybe(~valid)
     if troubled:
         y, signals = xp.where(valid[:, None, :], y, 0.0), _made_harmless(xp, signals)
-    scale = xp.where(valid & (peak > 0), peak, 1.0)
-    y = y / scale[:, None, :]
+    units = _units.measure(xp, matrix.column_norms(), xp.where(valid & (peak > 0), peak, 1.0))
+    y = y / units.scale[:, None, :]
 
-    norms = xp.where(norms > 0, norms, 1.0)
-    start = None
-    if signals.init is not None:
-        start = xp.astype(signals.init, dtype)
-        start = xp.where(start != 0, clamp(xp, xp.abs(start) * norms / scale, 1e-30, 1e20), 0.0)
-
-    if signals.rho is None:
-        fit, answer = _from_prior(engine, matrix, signals, y, scale, start, options)
-        rho = answer.rho
+    if options.posterior:
+        answer = _posterior(engine, matrix, signals, y, units, options)
+    elif signals.rho is None:
+        answer = _from_prior(engine, matrix, signals, y, units, options)
     else:
-        # Parameters keep their own precision up to here: float32 may not hold them in user units.
-        ridge = xp.astype(xp.minimum(signals.lam / norms / norms, PROHIBITIVE), dtype)
-        price = xp.astype(clamp(xp, signals.rho / scale / scale, -1.0, PROHIBITIVE), dtype)
-        fit = strategy.minimise(
-            engine, matrix, Task(y, ridge, price, start, None), Model(), options
-        )
-        answer, rho = Answer(None, None, None, None, None), signals.rho
-
-    cost = fit.cost * scale[:, 0] * scale[:, 0]
-    support = magnitude(xp, fit.x) > 0
-    if engine.maybe(rho < 0):  # these atoms always count, though the search had them for free
-        support = support | (rho < 0)
-        cost = cost + xp.astype(xp.mean(xp.minimum(rho, 0.0), axis=1) * norms.shape[1], dtype)
-    answer = answer._replace(
-        x=fit.x * scale[:, None, :] / norms[:, None, :],
-        support=support,
-        cost=cost,
-        n_iter=fit.n_iter,
-        status=fit.status,
-    )
+        task = _units.objective(xp, units, signals, y)
+        fit, marginals = given.minimise(engine, matrix, task, Model(), options)
+        answer = _sparse_answer(engine, matrix, y, fit, signals.rho, units)
+        if has_expected_error(signals, options):
+            answer = answer._replace(expected_error=_error(xp, marginals, fit, units))
     return choose_rows(xp, valid, answer, _failed(xp, answer)) if troubled else answer
 
 
-def _is_valid(xp: Namespace, matrix: Prepared, signals: Signals, peak: Array) -> Array:
+def _weighted(xp: Namespace, signals: Signals, options: Options) -> Array:
+    """y times the roots of its weights, as the rows of the matrix are."""
+    y = xp.astype(signals.y, getattr(xp, options.dtype), copy=False)
+    if signals.weights is None:
+        return y
+    root = xp.astype(xp.sqrt(signals.weights), getattr(xp, options.real_dtype))[:, None, :]
+    return xp.where(root != 0, y * root, 0.0)
+
+
+def _is_valid(xp: Namespace, matrix: Dense, signals: Signals, peak: Array) -> Array:
     """Which signals can be solved. Bad parameters get this far only under a JAX transformation."""
     checks = [xp.isfinite(matrix.column_norms())]
     if signals.rho is not None:
@@ -116,60 +108,76 @@ def _failed(xp: Namespace, answer: Answer) -> Answer:
     """What a signal that cannot be solved gets."""
 
     def blank(a: Array) -> Array:
-        return full(xp, (), xp.nan if a.dtype == answer.x.dtype else False, a)
+        return full(xp, (), False if a.dtype in (xp.bool, xp.int32) else xp.nan, a)
 
     status = full(xp, (), int(Status.NONFINITE), answer.status)
     return map_arrays(blank, answer)._replace(status=status)
 
 
+def _sparse_answer(
+    engine: Engine, matrix: Dense, y: Array, fit: Fit, rho: Array, units: Units
+) -> Answer:
+    """A fit in the user's units, in which `rho` is given too."""
+    xp, scale = engine.xp, units.scale[:, 0]
+    cost, support = fit.cost * scale * scale, magnitude(xp, fit.x) > 0
+    if engine.maybe(rho < 0):  # these atoms always count, though the search had them for free
+        support = support | (rho < 0)
+        refund = xp.mean(xp.minimum(rho, 0.0), axis=1) * support.shape[1]
+        cost = cost + xp.astype(refund, cost.dtype)
+    status = doubt.review_status(engine, matrix, y, fit)
+    return Answer(units.coefficients(fit.x), support, cost, fit.n_iter, status)
+
+
+def _error(xp: Namespace, marginals: Marginals | None, fit: Fit, units: Units) -> Array:
+    if marginals is None:
+        return xp.full_like(fit.cost, xp.nan)
+    return doubt.expected_error(xp, marginals, fit.x, units.norms)
+
+
 def _from_prior(
-    engine: Engine,
-    matrix: Prepared,
-    signals: Signals,
-    y: Array,
-    scale: Array,
-    start: Array,
-    options: Options,
-) -> tuple[Fit, Answer]:
-    """Solve the objective that a prior implies. The answer holds the parameters, in user units."""
-    xp, dtype, norms = engine.xp, scale.dtype, matrix.column_norms()
-    norms = xp.where(norms > 0, norms, 0.0)
-    longest = xp.max(norms, axis=1, keepdims=True)
-    longest = xp.where(longest > 0, longest, 1.0)
-    strength = (norms / longest) ** 2
-    mean_strength = xp.maximum(xp.mean(strength, axis=1, keepdims=True), 1 / norms.shape[1])
-    strength, typical_norm = strength / mean_strength, longest * xp.sqrt(mean_strength)
-
-    def variance(std: Array, unit: Array) -> Array:
-        return None if std is None else xp.astype(clamp(xp, std / unit, 1e-17, 1e9) ** 2, dtype)
-
-    limits = xp.finfo(dtype)
-    known = Model(
-        noise=variance(signals.sigma, scale),
-        kappa=map_arrays(
-            lambda a: xp.astype(clamp(xp, a, 1e-37, 1 - float(limits.eps)), dtype), signals.kappa
-        ),
-        slab=variance(signals.slab_std, scale / typical_norm),
-    )
-    model, fit = known, None
-    if is_estimating(signals):
-        direct = options.method == "auto" and start is None
-        q, p = matrix.shape[1:]
+    engine: Engine, matrix: Dense, signals: Signals, y: Array, units: Units, options: Options
+) -> Answer:
+    """Solve the objective that a prior implies, and report that prior."""
+    xp, (q, p) = engine.xp, matrix.shape[1:]
+    known, start = _units.known_prior(xp, units, signals), _units.start(xp, units, signals.init)
+    own_start = options.method in STARTING_METHODS and start is None
+    model, fit, marginals = known, None, None
+    if is_estimating(signals, options) or own_start:
         # The prior is the same whatever the method and its limits, unless this search is the last.
-        own = replace(
-            options, method="auto", max_support=min(q, p), max_iter=default_max_iter(min(q, p))
+        slots = min(q, p)
+        free = replace(options, method="auto", max_support=slots, max_iter=default_max_iter(slots))
+        fit, model, marginals = estimated.infer(
+            engine, matrix, y, known, units.strength, options if own_start else free
         )
-        fit, model = strategy.infer(engine, matrix, y, known, strength, options if direct else own)
-        fit = fit if direct else None
-    ridge, rho = _model.penalties(xp, model, strength, options)
-    if fit is None:
-        fit = strategy.minimise(engine, matrix, Task(y, ridge, rho, start, None), known, options)
+    ridge, rho = penalties(xp, model, units.strength, options)
+    if fit is None or not own_start:
+        fit = given.search(engine, matrix, Task(y, ridge, rho, start, None), options)
 
-    return fit, Answer(
-        *(None,) * 5,
-        lam=model.noise / model.slab * typical_norm * typical_norm,
-        rho=rho * scale * scale,
+    scale, typical = units.scale, units.typical_norm
+    rho = rho * scale * scale
+    return _sparse_answer(engine, matrix, y, fit, rho, units)._replace(
+        lam=model.noise / model.slab * typical * typical,
+        rho=rho,
         sigma=xp.sqrt(model.noise) * scale if known.noise is None else None,
-        kappa=model.kappa if known.kappa is None else None,
-        slab_std=xp.sqrt(model.slab) * scale / typical_norm if known.slab is None else None,
+        kappa=model.kappa if known.kappa is None or options.grid else None,
+        slab_std=xp.sqrt(model.slab) * scale / typical if known.slab is None else None,
+        expected_error=_error(xp, marginals, fit, units),
+    )
+
+
+def _posterior(
+    engine: Engine, matrix: Dense, signals: Signals, y: Array, units: Units, options: Options
+) -> Answer:
+    xp, known = engine.xp, _units.known_prior(engine.xp, units, signals)
+    marginals, noise, status = estimated.average(engine, matrix, y, known, units.strength, options)
+    return Answer(
+        x=units.coefficients(marginals.mean),
+        support=None,
+        cost=None,
+        n_iter=None,
+        status=status,
+        sigma=xp.sqrt(noise) * units.scale if known.noise is None else None,
+        expected_error=doubt.expected_error(xp, marginals, None, units.norms),
+        std=units.coefficients(xp.sqrt(marginals.variance)),
+        probability=marginals.probability,
     )

@@ -11,7 +11,7 @@ A square here is a squared modulus, summed over the channels. With x ≥ 0 there
 from typing import NamedTuple
 
 from ampx._base.engine import Engine
-from ampx._base.matrix import Prepared
+from ampx._base.matrix import Dense
 from ampx._base.records import Array, Factor, Fit, Namespace, Options, Task
 from ampx._base.rows import (
     count_true,
@@ -39,7 +39,7 @@ from ampx._search.tolerances import (
 class Problem(NamedTuple):
     """What no move changes."""
 
-    matrix: Prepared
+    matrix: Dense
     y: Array  # (n, c, q)
     y_norm: Array  # (n, 1)
     ridge: Array  # (m, p)
@@ -54,6 +54,7 @@ class State(NamedTuple):
     inverse_diagonal: Array  # (n, k) h
     correlation: Array  # (n, c, p) c
     pivot: Array  # (n, p) s; None for the paper's method
+    log_det: Array  # (n, 1) of G_SS; None for the paper's method
     banned: Array  # (n, p) atoms refused since the last move
     n_iter: Array  # (n, 1)
     status: Array  # (n, 1)
@@ -70,7 +71,7 @@ class Choice(NamedTuple):
     slot: Array
 
 
-def pose(xp: Namespace, matrix: Prepared, task: Task) -> Problem:
+def pose(xp: Namespace, matrix: Dense, task: Task) -> Problem:
     y_norm, rho = xp.sqrt(energy(xp, task.y)), xp.maximum(task.rho, 0.0)
     return Problem(matrix.for_search(), task.y, y_norm, task.ridge, 1 + task.ridge, rho)
 
@@ -104,6 +105,7 @@ def begin(engine: Engine, problem: Problem, start: Array, k: int, options: Optio
         inverse_diagonal=xp.sum(squared(xp, factor.inverse), axis=1),
         correlation=correlation,
         pivot=pivot,
+        log_det=_factor.log_det(xp, factor) if options.exact else None,
         banned=full(xp, (n, p), False, correlation, xp.bool),
         n_iter=zero,
         status=zero,
@@ -162,6 +164,10 @@ def move(engine: Engine, state: State, problem: Problem, options: Options) -> St
         ),
         correlation=state.correlation - advance * push,
         pivot=state.pivot - weight * power(xp, push) if options.exact else None,
+        # An insertion multiplies the determinant by s, and a removal by h.
+        log_det=state.log_det - xp.log(xp.abs(xp.where(moved, weight, 1.0)))
+        if options.exact
+        else None,
         banned=(state.banned | chosen) & ~moved,
         n_iter=state.n_iter + xp.astype(moved & ~choice.stepping_back, xp.int32),
     )
@@ -329,7 +335,8 @@ def finish(engine: Engine, state: State, problem: Problem, options: Options) -> 
     coefficient, x, residual, rest = engine.repeat(refine, first, REFINEMENTS + 1)
     misfit = energy(xp, residual)
     price = xp.where(magnitude(xp, x) > 0, problem.rho, 0.0)
-    cost = misfit + total(xp, problem.ridge * power(xp, x) + price)
+    shrinkage = total(xp, problem.ridge * power(xp, x))
+    cost = misfit + shrinkage + total(xp, price)
     noise = _noise(xp, problem, coefficient)
     rest = rest + xp.minimum(_hidden_gain(xp, state, problem, noise, options), misfit)
     settled = rest <= DOUBTFUL_COST * cost + (EXACT_FIT * noise) ** 2
@@ -337,4 +344,10 @@ def finish(engine: Engine, state: State, problem: Problem, options: Options) -> 
     settled = settled & (float(xp.finfo(x.dtype).eps) * worst <= DOUBTFUL_GAIN)
     unsettled = (state.status == int(Status.CONVERGED)) & ~settled
     status = xp.where(unsettled, int(Status.ILL_CONDITIONED), state.status)
-    return Fit(x, misfit[:, 0], cost[:, 0], state.n_iter[:, 0], status[:, 0])
+
+    ridge = to_slots(xp, factor, problem.ridge)
+    freedom = total(xp, xp.astype(factor.filled, ridge.dtype) - ridge * state.inverse_diagonal)
+    volume = -total(xp, xp.log(xp.where(ridge > 0, ridge, 1.0)))
+    volume = volume + state.log_det if options.exact else volume
+    columns = misfit, cost, state.n_iter, status, shrinkage, volume, freedom
+    return Fit(x, *(column[:, 0] for column in columns))

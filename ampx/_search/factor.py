@@ -7,7 +7,7 @@ not kept triangular: the array API has no triangular solve to reward that.
 from typing import NamedTuple
 
 from ampx._base.engine import Engine
-from ampx._base.matrix import Prepared
+from ampx._base.matrix import Dense
 from ampx._base.records import Array, Factor, Namespace
 from ampx._base.rows import (
     adjoint_times,
@@ -81,6 +81,12 @@ def update(engine: Engine, inverse: Array, response: Response, slot: Array, weig
     return engine.add_outer(inverse, *engine.fence(((left, axis), (right, own_row))))
 
 
+def log_det(xp: Namespace, factor: Factor) -> Array:
+    """log det G_SS, from a factor that was just loaded and so is triangular."""
+    diagonal = xp.abs(xp.linalg.diagonal(factor.inverse))
+    return -2 * total(xp, xp.log(xp.where(factor.filled, diagonal, 1.0)))
+
+
 def grow(xp: Namespace, by_slot: Array, k: int, axes: tuple[int, ...] = (-1,)) -> Array:
     """Append free slots, up to k, along the given axes."""
     for axis in axes:
@@ -103,7 +109,7 @@ def empty(xp: Namespace, like: Array, k: int) -> Factor:
 
 
 def load(
-    engine: Engine, matrix: Prepared, diagonal: Array, support: Array, k: int
+    engine: Engine, matrix: Dense, diagonal: Array, support: Array, k: int
 ) -> tuple[Factor, Array]:
     """Factorise the supports at once, less their dependent atoms. Also returns G[S, :]."""
     xp = engine.xp

@@ -17,6 +17,7 @@ from ampx._base.rows import map_arrays
 from .. import threads
 from ..array_api import ArrayApiBackend, plain
 from ..eager import EagerEngine
+from ..readiness import Readiness, own_entries
 from . import program
 
 HOST_CHUNK_ENTRIES = 2**21  # of x, when the batch is fed from the host
@@ -71,12 +72,6 @@ class JaxBackend(ArrayApiBackend):
         prepared: Prepared = program.analyse(lax.stop_gradient(self.put(A)), dtype, gram, spectrum)
         return prepared
 
-    def ready(self, matrix: Prepared, signals: Signals, options: Options) -> Prepared:
-        if signals.which is None:
-            return super().ready(matrix, signals, options)
-        moved: Prepared = map_arrays(self.put, matrix)  # the program analyses these as it goes
-        return moved
-
     def solve(self, matrix: Prepared, signals: Signals, options: Options, progress: bool) -> Answer:
         arrays = [a for a in jax.tree.leaves((matrix, signals)) if isinstance(a, jax.Array)]
         local = all(_single_device(array) is not None for array in arrays)
@@ -87,7 +82,8 @@ class JaxBackend(ArrayApiBackend):
 
     def chunk_size(self, matrix: Prepared, signals: Signals, options: Options) -> int:
         n, (q, p) = signals.y.shape[0], matrix.shape[1:]
-        most = max(1, HOST_CHUNK_ENTRIES // (max(q, p) if signals.which is None else q * p))
+        entries = options.channels * max(q, p) + own_entries(matrix, signals, options) // 6
+        most = max(1, HOST_CHUNK_ENTRIES // entries)
         most = min(most, THREAD_CHUNK) if self.on_host() else most
         return int(-(-n // max(1, -(-n // most))))
 
@@ -101,7 +97,7 @@ class JaxBackend(ArrayApiBackend):
         n = shape[0]
 
         def worker(numbers: Iterator[slice], halt: threads.Halt) -> None:
-            with self.precision(options.dtype):
+            with self.precision(options.real_dtype):
                 for number in numbers:
                     first = min(number.start * size, n - size)  # the last overlaps: one compilation
                     work(EagerEngine(jnp), slice(first, first + size))
@@ -110,11 +106,13 @@ class JaxBackend(ArrayApiBackend):
         threads.share_out(worker, -(-n // size), 1, 2 if self.on_host() else 1)
 
     def solve_rows(
-        self, engine: Engine, matrix: Prepared, signals: Signals, options: Options
+        self, engine: Engine, readiness: Readiness, matrix: Prepared, chunk: Signals
     ) -> Answer:
-        if signals.which is not None:
-            signals = signals._replace(which=jnp.arange(len(signals.which)))
-        answer: Answer = program.solve_portable(matrix, signals, options, self.on_host())
+        if chunk.which is not None:
+            chunk = chunk._replace(which=jnp.arange(len(chunk.which)))
+        answer: Answer = program.solve_ready(
+            self.moved(matrix), chunk, readiness.options, readiness.own_weights, self.on_host()
+        )
         return answer
 
 

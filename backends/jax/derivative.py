@@ -1,9 +1,10 @@
 """Derivatives of x and the cost, by implicit differentiation on the final support.
 
-On the atoms S where x is non-zero, A_Sᵀ (y − A x) = lam x_S. With S held fixed and r = y − A x,
+On the atoms S where x is non-zero, A_Sᴴ W (y − A x) = lam x_S, with the weights on the diagonal of
+W. With S held fixed and r = y − A x,
 
-    (A_SᵀA_S + lam I) dx_S = A_Sᵀ (dy − dA x) + dA_Sᵀ r − dlam x_S,
-    dcost = 2 rᵀ (dy − dA x) + dlam ‖x‖² + Σ γ_i drho_i.
+    (A_Sᴴ W A_S + lam I) dx_S = A_Sᴴ (W (dy − dA x) + dW r) + dA_Sᴴ W r − dlam x_S,
+    dcost = 2 Re rᴴ W (dy − dA x) + rᴴ dW r + dlam ‖x‖² + Σ γ_i drho_i.
 """
 
 import functools
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ampx._base.records import Answer, Array, Options, Signals
+from ampx._base.rows import power, squared
 from ampx._base.status import Status
 from ampx._inference.model import price
 from ampx._method.pipeline import is_estimating
@@ -23,33 +25,60 @@ from .engine import buffer_sizes
 
 
 class _System(NamedTuple):
-    """(A_SᵀA_S + lam I) v_S = y_S, for each signal."""
+    """(A_Sᴴ W A_S + lam I) v_S = y_S, for each signal."""
 
-    y: Array
+    y: Array  # (n, c, p)
     which: Array
-    active: Array
+    active: Array  # (n, p)
     lam: Array
+    weights: Array  # (m, q), or (1, 1) for none
 
 
 def attach(answer: Answer, A: Array, signals: Signals, options: Options) -> Answer:
     """The same answer, with derivatives."""
-    A, y = A.astype(options.dtype), signals.y[:, 0].astype(options.dtype)
+    if options.posterior:
+        refused: Answer = refuse(answer, (A, signals), "ampx.posterior")
+        return refused
+    A, y = A.astype(options.dtype), signals.y.astype(options.dtype)
     mesh = jax.typeof(y).sharding.mesh
     if mesh.explicit_axes and jax.typeof(A).sharding.mesh.empty:  # its gradient needs a place too
         A = jax.sharding.reshard(A, jax.NamedSharding(mesh, jax.P()))
+    weights = jnp.ones((1, 1)) if signals.weights is None else signals.weights
+    weights = weights.astype(options.real_dtype)
     lam, rho = signals.lam, signals.rho
-    if is_estimating(signals):  # held constant
+    if is_estimating(signals, options):  # held constant
         lam, rho = answer.lam, answer.rho
     elif rho is None:
         lam = (signals.sigma / signals.slab_std) ** 2
-        energy = jnp.sum(A * A, axis=1)
-        energy = energy if signals.which is None else energy[signals.which]
+        rows = jnp.broadcast_to(weights, (len(weights), A.shape[1]))[:, None, :]
+        energy = _product("nqp,ncq->ncp", squared(jnp, A), rows, signals.which)[:, 0]
         rho = price(jnp, signals.sigma**2, energy / lam, signals.kappa, options)
-    inputs = A, y, lam.astype(y.dtype), rho.astype(y.dtype)
-    x, cost = _solution(
-        options.max_support, inputs, answer._replace(x=answer.x[:, 0]), signals.which
+    inputs = A, y, weights, lam.astype(weights.dtype), rho.astype(weights.dtype)
+    x, cost = _solution(options.max_support, inputs, answer, signals.which)
+    return answer._replace(x=x, cost=cost)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def refuse(answer: Any, inputs: Any, what: str) -> Any:
+    """The same answer; but to differentiate it with respect to any of the inputs is an error."""
+    return answer
+
+
+@refuse.defjvp
+def _refuse_tangents(what: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        f"{what} has no derivative: pass its inputs through jax.lax.stop_gradient, "
+        "or differentiate ampx.solve with a matrix as A"
     )
-    return answer._replace(x=x[:, None], cost=cost)
+
+
+def _product(subscripts: str, matrices: Array, rows: Array, which: Array) -> Array:
+    """An einsum of each signal's rows with its matrix, "nqp"."""
+    if which is None:
+        return jnp.einsum(subscripts.replace("nqp", "qp"), matrices[0], rows, precision="highest")
+    own = matrices if len(matrices) == len(which) else matrices[which]
+    rows = jnp.broadcast_to(rows, (len(which), *rows.shape[1:])) if len(rows) == 1 else rows
+    return jnp.einsum(subscripts, own, rows, precision="highest")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -59,38 +88,40 @@ def _solution(slots: int, inputs: Any, answer: Answer, which: Array) -> tuple[Ar
 
 @_solution.defjvp
 def _tangents(slots: int, primals: Any, tangents: Any) -> Any:
-    (A, y, lam, _), answer, which = primals
-    dA, dy, dlam, drho = tangents[0]
+    (A, y, weights, lam, _), answer, which = primals
+    dA, dy, dweights, dlam, drho = tangents[0]
     solution = _solution(slots, *primals)  # not answer.x: second derivatives come through here
-    # A signal that could not be solved must not spoil the gradient of what it shares with others.
+    # A signal that could not be solved must not spoil the gradient of what it shares with others,
+    # and nor must a NaN that was never measured.
     valid = (answer.status != Status.NONFINITE)[:, None]
-    x, y, lam, dy = (jnp.where(valid, a, 0) for a in (solution[0], y, lam, dy))
-    active = x != 0
+    lam, weights = jnp.where(valid, lam, 0), jnp.where(valid, weights, 0)
+    x = jnp.where(valid[:, None], solution[0], 0)
+    y, dy = (jnp.where(valid[:, None] & jnp.isfinite(y), a, 0) for a in (y, dy))
+    active = jnp.any(x != 0, axis=1)
+    on, w, dw = active[:, None], weights[:, None], dweights[:, None]
 
-    def product(subscripts: str, matrices: Array, rows: Array) -> Array:
-        if which is None:
-            return jnp.einsum(
-                subscripts.replace("nqp", "qp"), matrices[0], rows, precision="highest"
-            )
-        own = matrices if len(matrices) == len(rows) else matrices[which]
-        return jnp.einsum(subscripts, own, rows, precision="highest")
+    def forward(matrices: Array, rows: Array) -> Array:
+        return _product("nqp,ncp->ncq", matrices, rows, which)
 
-    forward = functools.partial(product, "nqp,np->nq")
-    backward = functools.partial(product, "nqp,nq->np")
+    def backward(matrices: Array, rows: Array) -> Array:
+        return _product("nqp,ncq->ncp", jnp.conj(matrices), rows, which)
 
     def gram(v: Array) -> Array:
-        return jnp.where(active, backward(A, forward(A, jnp.where(active, v, 0))) + lam * v, v)
+        return jnp.where(on, backward(A, w * forward(A, jnp.where(on, v, 0))) + lam[:, None] * v, v)
 
     def invert(_: Any, b: Array) -> Array:
         function = batching.shard_by_shard(functools.partial(_solve_systems, slots))
-        return batching.merge_vmap(function)(A, _System(b, which, active, lam))
+        return batching.merge_vmap(function)(A, _System(b, which, active, lam, weights))
+
+    def invert_transposed(_: Any, b: Array) -> Array:  # the system is Hermitian
+        return jnp.conj(invert(None, jnp.conj(b)))
 
     residual, pull = y - forward(A, x), dy - forward(dA, x)
-    force = jnp.where(active, backward(A, pull) + backward(dA, residual) - dlam * x, 0)
-    dx = lax.custom_linear_solve(gram, force, invert, symmetric=True)
-    dcost = 2 * jnp.sum(residual * pull, axis=1)
-    dcost += jnp.sum(dlam * x * x + jnp.where(answer.support, drho, 0), axis=1)
-    return solution, (dx, dcost)
+    force = backward(A, w * pull + dw * residual) + backward(dA, w * residual) - dlam[:, None] * x
+    dx = lax.custom_linear_solve(gram, jnp.where(on, force, 0), invert, invert_transposed)
+    dmisfit = 2 * w * jnp.real(jnp.conj(residual) * pull) + dw * squared(jnp, residual)
+    dpenalty = dlam * power(jnp, x) + jnp.where(answer.support, drho, 0)
+    return solution, (dx, jnp.sum(dmisfit, axis=(1, 2)) + jnp.sum(dpenalty, axis=1))
 
 
 def _solve_definite(block: Array, b: Array) -> Array:
@@ -104,13 +135,14 @@ def _solve_systems(slots: int, A: Array, systems: _System) -> Array:
         return systems.y
 
     def with_slots(k: int, A: Array, systems: _System) -> Array:
-        filled, atom = lax.top_k(systems.active.astype(A.dtype), k)
+        filled, atom = lax.top_k(systems.active.astype(systems.lam.dtype), k)
         rows = jnp.arange(len(atom))[:, None]
         columns = A[rows % len(A), :, atom] * filled[:, :, None]
-        block = jnp.einsum("niq,njq->nij", columns, columns, precision="highest")
+        weighted = jnp.conj(columns) * systems.weights[:, None, :]
+        block = jnp.einsum("niq,njq->nij", weighted, columns, precision="highest")
         block += jnp.where(filled > 0, systems.lam, 1)[:, :, None] * jnp.eye(k, dtype=A.dtype)[None]
-        v = batching.factorise_each(_solve_definite, block, systems.y[rows, atom])
-        return systems.y.at[rows, atom].set(v)
+        v = batching.factorise_each(_solve_definite, block, systems.y[rows, :, atom])
+        return systems.y.at[rows, :, atom].set(v)
 
     def solve_chunk(A: Array, systems: _System) -> Array:
         stage = jnp.sum(jnp.max(jnp.sum(systems.active, axis=1)) > jnp.array(sizes))

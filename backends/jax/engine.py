@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ampx._base.matrix import Prepared
+from ampx._base.engine import Step
+from ampx._base.matrix import Dense
 from ampx._base.records import Array, Factor, Fit, Options, Task
 from ampx._base.rows import choose_rows, magnitude, take_rows
 from ampx._inference import passing
@@ -78,15 +79,13 @@ class TracedEngine:
     def maybe(self, mask: Array) -> bool:
         return True
 
-    def when(self, mask: Array, change: Callable[[Any, Any], Any], value: Any, fixed: Any) -> Any:
+    def when(self, mask: Array, change: Step, value: Any, fixed: Any) -> Any:
         def changed() -> Any:
             return choose_rows(jnp, mask, change(value, fixed), value)
 
         return lax.cond(jnp.any(mask), changed, lambda: value)
 
-    def iterate(
-        self, step: Callable[[Any, Any], Any], state: Any, fixed: Any, rounds: int, stride: int = 1
-    ) -> Any:
+    def iterate(self, step: Step, state: Any, fixed: Any, rounds: int, stride: int = 1) -> Any:
         def unfinished(carry: tuple[Array, Any]) -> Array:
             return (carry[0] < rounds) & ~jnp.all(carry[1].done)
 
@@ -96,15 +95,21 @@ class TracedEngine:
 
         return lax.while_loop(unfinished, advance, (0, state))[1]
 
+    def in_turn(self, plans: tuple[Step, ...], run: Step, state: Any, fixed: Any) -> Any:
+        def turn(i: Array, state: Any) -> Any:
+            return run(lax.switch(i, plans, state, fixed), fixed)
+
+        return lax.fori_loop(0, len(plans), turn, state)
+
     def repeat(self, step: Callable[[Any], Any], value: Any, times: int) -> Any:
         return lax.fori_loop(0, times, lambda _, value: step(value), value)
 
-    def search(self, matrix: Prepared, task: Task, options: Options) -> Fit:
+    def search(self, matrix: Dense, task: Task, options: Options) -> Fit:
         """Give each signal the smallest buffer that holds it, and the next when that is full."""
         (n, c, _), p = task.y.shape, matrix.shape[-1]
         real, whole = jnp.zeros(n, task.ridge.dtype), jnp.zeros(n, jnp.int32)
         progress = _Progress(
-            fit=Fit(jnp.zeros((n, c, p), task.y.dtype), real, real, whole, whole),
+            fit=Fit(jnp.zeros((n, c, p), task.y.dtype), real, real, whole, whole, real, real, real),
             start=jnp.zeros((n, p), real.dtype) if task.start is None else task.start,
             pending=jnp.ones(n, bool) if task.skip is None else ~task.skip,
         )

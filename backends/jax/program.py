@@ -15,8 +15,9 @@ from ampx._base.matrix import Prepared
 from ampx._base.records import Answer, Array, Options, Signals
 from ampx._method import pipeline
 
-from ..array_api import answer_layout, wants_gram
+from ..array_api import answer_layout
 from ..numpy import NumpyBackend
+from ..readiness import Readiness, has_own_weights, own_entries
 from . import batching, derivative
 from .engine import TracedEngine
 
@@ -45,8 +46,8 @@ def solve(matrix: Prepared, signals: Signals, options: Options) -> Answer:
         if options.engine == "kernel":
             return kernel(matrix, signals)
         if options.engine == "portable":
-            return solve_portable(matrix, signals, options, jax.default_backend() == "cpu")
-        portable = functools.partial(solve_portable, options=options, on_cpu=False)
+            return _solve_portable(matrix, signals, options, jax.default_backend() == "cpu")
+        portable = functools.partial(_solve_portable, options=options, on_cpu=False)
         return lax.platform_dependent(matrix, signals, cpu=kernel, default=portable)
 
     search = batching.merge_vmap(batching.shard_by_shard(on_platform))
@@ -54,34 +55,41 @@ def solve(matrix: Prepared, signals: Signals, options: Options) -> Answer:
     return derivative.attach(answer, matrix.given(), signals, options)
 
 
-@functools.partial(jax.jit, static_argnames=("options", "on_cpu"))
-def solve_portable(matrix: Prepared, signals: Signals, options: Options, on_cpu: bool) -> Answer:
-    budget = batching.memory_budget(on_cpu)
-    engine, gram = TracedEngine(budget, on_cpu), wants_gram(matrix, signals)
+def _solve_portable(matrix: Prepared, signals: Signals, options: Options, on_cpu: bool) -> Answer:
+    readiness = _readiness(signals, options, has_own_weights(signals))
+    answer: Answer = solve_ready(
+        readiness.for_batch(matrix), signals, options, readiness.own_weights, on_cpu
+    )
+    return answer
 
-    def ready(matrix: Prepared) -> Prepared:
-        if matrix.working_dtype() is not None:
-            return matrix.with_given(None)
-        spectrum = pipeline.needs_spectrum(signals, options)
-        analysed: Prepared = analyse(matrix.given(), options.dtype, gram, spectrum)
-        return analysed
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def solve_ready(
+    matrix: Prepared, signals: Signals, options: Options, own_weights: bool, on_cpu: bool
+) -> Answer:
+    """The portable engine, once the work on A that the whole batch shares is done."""
+    budget = batching.memory_budget(on_cpu)
+    engine, readiness = TracedEngine(budget, on_cpu), _readiness(signals, options, own_weights)
 
     def solve_chunk(matrix: Prepared, chunk: Signals) -> Answer:
-        return pipeline.solve_chunk(engine, ready(matrix), chunk, options)
+        ready = readiness.for_chunk(matrix, chunk.weights)
+        return pipeline.solve_chunk(engine, ready, chunk, options)
 
-    q, p = matrix.shape[1:]
-    entries = 48 * max(q, p) + (0 if signals.which is None else 6 * q * p)
+    entries = 48 * options.channels * max(matrix.shape[1:]) + own_entries(matrix, signals, options)
     most = budget // (entries * np.dtype(options.dtype).itemsize)
     with jax.default_matmul_precision("highest"):
-        matrix = ready(matrix) if signals.which is None else matrix
         answer: Answer = batching.in_chunks(
             solve_chunk, matrix, signals, min(most, CPU_CHUNK) if on_cpu else most
         )
     return answer
 
 
+def _readiness(signals: Signals, options: Options, own_weights: bool) -> Readiness:
+    return Readiness(jnp, analyse, lambda record: record, signals, options, own_weights)
+
+
 def _shapes(matrix: Prepared, signals: Signals, options: Options) -> Answer:
-    layout = answer_layout(signals, matrix.shape[-1], options.dtype)
+    layout = answer_layout(signals, matrix.shape[-1], options)
     n = signals.y.shape[0]
     return Answer._make(part and jax.ShapeDtypeStruct((n, *part[0]), part[1]) for part in layout)
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ampx._base.matrix import Prepared
 from ampx._base.records import Array, Fit, Options, Task
+from ampx._base.weighted import Weighted
 from ampx._inference.messages import Rules
 from ampx._inference.passing import ROUNDS, Beliefs, Evidence
 
@@ -29,18 +29,22 @@ class KernelEngine(EagerEngine):
         super().__init__(np, halt.checkpoint)
         self._halt = halt.flag
 
-    def search(self, matrix: Prepared, task: Task, options: Options) -> Fit:
-        (n, _, q), p, dtype = task.y.shape, matrix.norms.shape[1], task.y.dtype
-        gram = np.empty((1, 0, 0), dtype) if matrix.gram is None else matrix.gram
+    def search(self, matrix: Any, task: Task, options: Options) -> Fit:
+        (n, _, q), p, dtype = task.y.shape, matrix.shape[-1], task.y.dtype
+        weighted = isinstance(matrix, Weighted)
+        atoms, gram = (matrix.spelt_out(), None) if weighted else (matrix.atoms, matrix.gram)
+        gram = np.empty((1, 0, 0), dtype) if gram is None else gram
         start = np.empty((1, 0), dtype) if task.start is None else task.start
+        skip = np.zeros(1, bool) if task.skip is None else task.skip
         correlation = np.ascontiguousarray(matrix.adjoint(np, task.y))
-        fit = Fit(correlation, *(np.empty(n, kind) for kind in (dtype, dtype, np.int32, np.int32)))
+        misfit, cost, *measures = np.zeros((5, n), dtype)
+        fit = Fit(correlation, misfit, cost, *np.zeros((2, n), np.int32), *measures)
         with workspace.borrow(q, p, options.max_support, dtype) as buffers:
             search.search(
                 tuple(buffers),
-                _frozen(matrix.atoms),
+                _frozen(atoms),
                 _frozen(gram),
-                tuple(map(_frozen, (task.y[:, 0], task.ridge, task.rho, start))),
+                tuple(map(_frozen, (task.y[:, 0], task.ridge, task.rho, start, skip))),
                 _one_channel(fit),
                 options.exact,
                 options.nonneg,

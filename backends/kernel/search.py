@@ -211,19 +211,23 @@ def descend(
 @paste
 def refine(
     w: Workspace, atoms: Array, y: Array, ridge: Array, k: int, nonneg: bool, eps: float
-) -> tuple[float, float, float]:
-    """Correct x against A itself. Returns the misfit, the cost, and what more there was to gain."""
+) -> tuple[float, float, float, float]:
+    """Correct x against A itself.
+
+    Returns the misfit, the ridge term, the prices paid, and what more there was to gain.
+    """
     x, residual, gradient, q = w.coefficient, w.residual[0], w.weights[1], y.size
-    misfit = penalty = rest = 0.0
+    misfit = shrinkage = paid = rest = 0.0
     for done in range(REFINEMENTS + 1):
         linalg.copy(residual, y)
         for j in range(k):
             linalg.add_multiple(residual, -x[j], atoms[w.atom_of_slot[j]], q)
-        misfit, penalty = linalg.dot(residual, residual, q), 0.0
+        misfit, shrinkage, paid = linalg.dot(residual, residual, q), 0.0, 0.0
         for j in range(k):
             atom = w.atom_of_slot[j]
             gradient[j] = linalg.dot(atoms[atom], residual, q) - ridge[atom] * x[j]
-            penalty += ridge[atom] * x[j] * x[j] + (w.rho[atom] if x[j] != 0 else 0.0)
+            shrinkage += ridge[atom] * x[j] * x[j]
+            paid += w.rho[atom] if x[j] != 0 else 0.0
         for j in range(k):
             w.weights[0, j] = linalg.dot(w.factor[j], gradient, j + 1)
         rest = factor.respond(w, k)
@@ -235,7 +239,7 @@ def refine(
                 x[j] = 0.0
         if rest <= eps * misfit:  # too small a correction to show in the cost
             break
-    return misfit, misfit + penalty, rest
+    return misfit, shrinkage, paid, rest
 
 
 @paste
@@ -250,6 +254,17 @@ def hidden_gain(
     pivot, floor = factor.try_atom(w, atom, k, eps)
     c = abs(w.correlation[atom])
     return noise * (2 * c + noise) / pivot if pivot > floor else (c + noise) ** 2 / floor
+
+
+@inline
+def measure_support(w: Workspace, ridge: Array, k: int) -> tuple[float, float]:
+    """The `volume` and the `freedom` of a `Fit`."""
+    volume = freedom = 0.0
+    for j in range(k):
+        own = float(ridge[w.atom_of_slot[j]])
+        volume -= math.log(float(w.factor[j, j]) ** 2 * (own if own > 0 else 1.0))
+        freedom += 1 - own * w.inverse_diagonal[j]
+    return volume, freedom
 
 
 @entry
@@ -267,9 +282,11 @@ def search(
 ) -> None:
     """Search for each signal of `task`, and fill in `fit`, whose x holds Aᵀy on entry."""
     w = by_reference(Workspace(*buffers))
-    y, ridge, rho, start = task
-    x, misfit, cost, n_iter, status = fit
+    y, ridge, rho, start, skip = task
+    x, misfit, cost, n_iter, status, shrinkage, volume, freedom = fit
     for i in range(len(y)):
+        if skip[i % len(skip)]:
+            continue
         # An array that the signals share has one row.
         own_atoms, own_gram = atoms[i % len(atoms)], gram[i % len(gram)]
         own_ridge = ridge[i % len(ridge)]
@@ -281,7 +298,9 @@ def search(
         )
         if halt[0]:
             return
-        misfit[i], cost[i], rest = refine(w, own_atoms, y[i], own_ridge, k, nonneg, eps)
+        misfit[i], shrinkage[i], paid, rest = refine(w, own_atoms, y[i], own_ridge, k, nonneg, eps)
+        cost[i] = misfit[i] + shrinkage[i] + paid
+        volume[i], freedom[i] = measure_support(w, own_ridge, k)
         noise = correlation_noise(w, k, y_norm, eps)
         rest += min(hidden_gain(w, k, x.shape[1], exact, nonneg, noise, eps), misfit[i])
         settled = rest <= DOUBTFUL_COST * cost[i] + (EXACT_FIT * noise) ** 2

@@ -1,0 +1,140 @@
+"""The prior that a fit suggests, and how well a fit explains y, whichever prior found it."""
+
+import math
+from typing import NamedTuple
+
+from ampx._base.matrix import Dense
+from ampx._base.records import Array, Fit, Namespace, Options
+from ampx._base.rows import count_true, energy, magnitude, power, total
+from ampx._inference.model import Model, noise_floor, slab_energy
+
+# Before seeing y, we expect it to be mostly signal. Noise above this share of its power is held
+# against a fit as if this many further measurements had shown none. That decides only where the
+# measurements are few, or cannot tell signal from noise at all, as with an orthogonal matrix.
+QUIET_NOISE = 0.01
+QUIET_MEASUREMENTS = 3.0
+
+# Noise has to have some size, among many decades, and a fit without any needs no such coincidence.
+# This is its advantage in `surprise`, for noise within this factor of the floor of rounding.
+EXACT_ADVANTAGE = 8.0
+EXACT_NOISE = 64.0
+
+NARROWEST_SLAB = 4.0  # in σ²: a slab no wider than the noise could not be told from the spike
+SPARE_ATOMS = 1.25  # with up to this many atoms a rank, x may well be dense
+
+
+class Case(NamedTuple):
+    """Signals whose prior is to be estimated."""
+
+    matrix: Dense
+    y: Array  # (n, c, q)
+    known: Model
+    strength: Array  # (m, p) the energy of each column of A over their mean
+    rows: Array  # (n, 1) the measurements that count
+    rank: Array  # (m, 1)
+
+
+def count_rows(xp: Namespace, matrix: Dense, y: Array) -> tuple[Array, Array]:
+    """How many measurements say something about the noise, and the rank of A.
+
+    Rows that are zero, repeated or centred leave directions in which neither A nor y has anything.
+    Counted as measurements, they would look like proof that there is no noise.
+    """
+    q, p = matrix.shape[1:]
+    energies, eps = matrix.rotation().energies(), float(xp.finfo(y.dtype).eps)
+    null = energies <= eps * xp.max(energies, axis=1, keepdims=True)
+    rank = count_true(xp, ~null, energies.dtype)
+    rotated, outside = matrix.rotation().rotate(xp, y)
+    leak = total(xp, xp.where(null, energies, 0.0)) / p  # what rounding left of A there
+    beyond = outside + total(xp, xp.where(null, power(xp, rotated), 0.0))
+    silent = beyond <= (100 * leak + (100 * eps) ** 2) * energy(xp, y)
+
+    blank = (magnitude(xp, y) == 0) & (matrix.row_energies(xp) == 0)
+    rows = q - count_true(xp, blank, energies.dtype)
+    # With more rows than atoms, the silence may also mean exact data. It does for certain if the
+    # atoms are independent; otherwise it counts as one measurement.
+    dependent = rank + xp.astype(rows > p, rank.dtype)
+    return xp.maximum(xp.where(silent & (rank < p), dependent, rows), 1.0), rank
+
+
+def may_be_dense(case: Case) -> Array:
+    """Whether y would determine x, or nearly, with every atom in use: (m, 1)."""
+    return case.strength.shape[1] <= SPARE_ATOMS * case.rank + 1
+
+
+def size(xp: Namespace, fit: Fit) -> Array:
+    """The (n, 1) number of atoms in use."""
+    return count_true(xp, magnitude(xp, fit.x) > 0, fit.cost.dtype)
+
+
+def estimate(xp: Namespace, case: Case, fit: Fit) -> Model:
+    """The prior that explains a fit best, by MacKay's rules. `case.known` is not consulted."""
+    _, c, p = fit.x.shape
+    freedom, k = fit.freedom[:, None], size(xp, fit)
+    noise = fit.misfit[:, None] / (c * xp.maximum(case.rows - freedom, 0.5))
+    noise = xp.maximum(noise, _rounding(xp, case, fit))
+    slab = slab_energy(xp, fit.x, case.strength) / (c * xp.maximum(freedom, 1.0))
+    narrowest = NARROWEST_SLAB * (noise if case.known.noise is None else case.known.noise)
+    # A κ above ½ can make atoms free, which is sound only if y could determine them all.
+    most = xp.where(case.rank < p, 0.5, xp.ones_like(k) - 0.5 / p)
+    return Model(noise, xp.minimum(xp.maximum(k, 0.5) / p, most), xp.maximum(slab, narrowest))
+
+
+def _rounding(xp: Namespace, case: Case, fit: Fit) -> Array:
+    """The variance that rounding gives y and A x, which is larger where the atoms cancel."""
+    return noise_floor(xp, case.y) * xp.maximum(
+        energy(xp, fit.x) / (fit.x.shape[1] * case.rows), 1.0
+    )
+
+
+def surprise(xp: Namespace, case: Case, fit: Fit, options: Options) -> Array:
+    """−2 log p(y, support), less a constant, with the coefficients integrated out: (n,).
+
+    Unlike the cost, it can compare fits that were found under different priors. It charges for the
+    volume that the support could fill, so a fit gains nothing by using up the measurements, or by
+    large coefficients that cancel.
+    """
+    k, p = size(xp, fit), fit.x.shape[2]
+    unexplained = (fit.misfit + fit.shrinkage)[:, None]
+    floor = _rounding(xp, case, fit)
+    value = _surprise_of_noise(xp, case, unexplained, floor, options)
+    if case.known.noise is None:
+        exact = fit.misfit[:, None] <= EXACT_NOISE * floor * case.rows * options.channels
+        telling = (k < case.rows) | may_be_dense(case)  # any `rows` atoms of many fit exactly
+        value = value - EXACT_ADVANTAGE * xp.astype(exact & telling, value.dtype)
+    value = value + options.parts * options.channels * fit.volume[:, None]
+    if options.nonneg:  # a half-Gaussian slab has twice the density
+        value = value - 2 * math.log(2) * k
+
+    kappa = case.known.kappa
+    if kappa is None:  # every size is as likely as any other, and every support of one size
+        choices = math.lgamma(p + 1) - _log_factorial(xp, k) - _log_factorial(xp, p - k)
+    else:
+        log_odds = xp.log1p(-kappa) - xp.log(kappa)
+        choices = total(xp, xp.where(magnitude(xp, fit.x) > 0, log_odds, 0.0))
+    return (value + 2 * choices)[:, 0]
+
+
+def as_noise(xp: Namespace, case: Case, options: Options) -> Array:
+    """The `surprise` of an empty support, were σ unknown."""
+    unknown = case._replace(known=Model())
+    floor = noise_floor(xp, case.y)
+    return _surprise_of_noise(xp, unknown, energy(xp, case.y), floor, options)[:, 0]
+
+
+def _surprise_of_noise(
+    xp: Namespace, case: Case, unexplained: Array, floor: Array, options: Options
+) -> Array:
+    entries, noise = options.channels * case.rows, case.known.noise
+    loudness = 0.0
+    if noise is None:
+        noise = xp.maximum(unexplained / entries, floor)
+        quiet = xp.maximum(QUIET_NOISE * energy(xp, case.y) / entries, floor)
+        loudness = QUIET_MEASUREMENTS * xp.log(1 + noise / quiet)
+        unexplained = noise * entries
+    return options.parts * (unexplained / noise + entries * xp.log(noise)) + loudness
+
+
+def _log_factorial(xp: Namespace, k: Array) -> Array:
+    """Gosper's form of Stirling's formula, which holds down to k = 0."""
+    return k * xp.log(xp.maximum(k, 1.0)) - k + 0.5 * xp.log(2 * math.pi * (k + 1 / 6))

@@ -1,0 +1,65 @@
+"""Where a search may begin, and the search from there."""
+
+from typing import NamedTuple
+
+from ampx._base.engine import Engine
+from ampx._base.matrix import Dense
+from ampx._base.records import Array, Fit, Namespace, Options, Task
+from ampx._base.rows import count_true, full, magnitude
+from ampx._inference.model import PROHIBITIVE, Marginals, Model
+from ampx._inference.passing import pass_messages
+
+# A start is doubted if the search changes more than this share of its atoms.
+DOUBTFUL_CHANGE = 0.5
+
+
+class Guess(NamedTuple):
+    """What message passing makes of each signal."""
+
+    start: Array  # (n, p) the atoms that are more likely in than out
+    marginals: Marginals
+    model: Model
+    sound: Array  # (n,)
+
+
+def guess(
+    engine: Engine, matrix: Dense, y: Array, rows: Array, known: Model, rho: Array, options: Options
+) -> Guess:
+    xp, p = engine.xp, matrix.shape[-1]
+    marginals, model, sound = pass_messages(
+        engine, matrix.rotation(), p, y, rows, known, rho, options
+    )
+    likely = (marginals.probability > 0.5) & sound[:, None]
+    return Guess(xp.where(likely, magnitude(xp, marginals.mean), 0.0), marginals, model, sound)
+
+
+def agrees(xp: Namespace, start: Array, fit: Fit) -> Array:
+    """Whether there was a start, and the search kept most of it: (n,)."""
+    guessed = start != 0
+    changed = count_true(xp, guessed != (magnitude(xp, fit.x) > 0), start.dtype)
+    return (changed < DOUBTFUL_CHANGE * count_true(xp, guessed, start.dtype))[:, 0]
+
+
+def search(engine: Engine, matrix: Dense, task: Task, options: Options) -> Fit:
+    """One search, from a start that holds the atoms that it must, and fits into the buffer."""
+    xp, start = engine.xp, task.start
+    shape = (task.y.shape[0], matrix.shape[-1])
+    if not options.nonneg and engine.maybe(task.rho < 0):  # the paper's Lemma 1: these are all in
+        start = full(xp, shape, 0, task.ridge) if start is None else start
+        start = xp.where(task.rho < 0, PROHIBITIVE, start)
+    if start is not None and options.max_support < shape[1]:
+
+        def keep_largest(start: Array, _: None) -> Array:
+            order = xp.argsort(-start, axis=1, stable=True)
+            return xp.where(xp.argsort(order, axis=1) < options.max_support, start, 0.0)
+
+        crowded = count_true(xp, start != 0, xp.int32)[:, 0] > options.max_support
+        start = engine.when(crowded, keep_largest, start, None)
+    return engine.search(matrix, task._replace(start=start), options)
+
+
+def blank_fit(xp: Namespace, y: Array, p: int, like: Array) -> Fit:
+    """A stand-in that any real fit beats. `like` has the real dtype."""
+    n, c, _ = y.shape
+    zero, whole = full(xp, (n,), 0, like), full(xp, (n,), 0, like, xp.int32)
+    return Fit(full(xp, (n, c, p), 0, y), zero, zero + xp.inf, whole, whole, zero, zero, zero)
