@@ -36,6 +36,8 @@ class Rules(NamedTuple):
     dimensions: float  # the real numbers in one atom's coefficients: channels, times 2 if complex
     p: float
     floor: float  # the smallest variance that means anything in this precision
+    tolerance: float  # scales what counts as settled
+    grid: tuple[int, int, int]  # its shape, with axes of length 1 in front; zeros for none
 
 
 class Levels(NamedTuple):
@@ -52,6 +54,13 @@ class Levels(NamedTuple):
     outside: Array  # the energy of y outside the range of A
     spare: Array  # how many measurements that energy counts for; below 0 if rows of A depend
     drift: Array  # the squared relative changes of σ² and κ in this round
+
+
+class Slab(NamedTuple):
+    """The Gaussian from which a non-zero is drawn. For x ≥ 0 it is cut at zero."""
+
+    variance: Array
+    shift: Array  # where it peaks, in its standard deviations
 
 
 class Denoiser(NamedTuple):
@@ -89,6 +98,11 @@ def after_linear(
     ), gain
 
 
+def bounded_exp(xp: Namespace, a: Array) -> Array:
+    """Odds from their logarithm, kept short of certainty."""
+    return xp.exp(xp.minimum(xp.maximum(a, -LARGEST_EXPONENT), LARGEST_EXPONENT))
+
+
 def cut_gaussian(xp: Namespace, z: Array) -> tuple[Array, Array, Array]:
     """For N(z, 1) cut at zero: the Mills ratio Φ(z) / φ(z), the mean and the variance."""
     # The array API has no erf: `excess` is a rational fit to φ(a) / Φ(−a) − a, good to 4e-5.
@@ -103,33 +117,46 @@ def cut_gaussian(xp: Namespace, z: Array) -> tuple[Array, Array, Array]:
     return mills, mean, 1 - lift * mean
 
 
-def denoiser(xp: Namespace, rules: Rules, levels: Levels) -> tuple[Denoiser, Array]:
-    """The constants of `denoise` for a signal, and the log-odds of an atom with no hint."""
-    variance, log_odds = levels.slab, levels.bias
+def common_slab(xp: Namespace, rules: Rules, levels: Levels) -> Slab:
+    """The slab that all atoms share, where there is no grid."""
+    variance = levels.slab
     if rules.nonneg:
-        mills, mean, spread = cut_gaussian(xp, levels.shift)
-        variance, log_odds = variance / (spread + mean * mean), log_odds - xp.log(mills)
-    share = xp.sqrt(levels.look_variance / (variance + levels.look_variance))
-    width = share * xp.sqrt(variance)
-    constants = Denoiser(width / levels.look_variance, levels.shift * share, width)
-    return constants, log_odds + rules.dimensions * xp.log(share)
+        _, mean, spread = cut_gaussian(xp, levels.shift)
+        variance = variance / (spread + mean * mean)
+    return Slab(variance, levels.shift)
+
+
+def denoiser(
+    xp: Namespace, rules: Rules, look_variance: Array, slab: Slab
+) -> tuple[Denoiser, Array]:
+    """The constants of `denoise`, and what the slab's breadth adds to an atom's log-odds."""
+    share = xp.sqrt(look_variance / (slab.variance + look_variance))
+    width = share * xp.sqrt(slab.variance)
+    constants = Denoiser(width / look_variance, slab.shift * share, width)
+    if rules.nonneg:
+        return constants, rules.dimensions * xp.log(share / cut_gaussian(xp, slab.shift)[0])
+    return constants, rules.dimensions * xp.log(share)
 
 
 def denoise(
-    xp: Namespace, nonneg: bool, z: Array, own: Array, pooled: Array, width: Array, log_odds: Array
+    xp: Namespace, rules: Rules, z: Array, own: Array, pooled: Array, width: Array, log_odds: Array
 ) -> tuple[Array, Array, Array]:
     """The prior half, for one atom: its inclusion probability, posterior mean and variance.
 
-    `z` and `width` are those of `Denoiser`. `own` is |z|², and `pooled` its sum over the atom's
-    channels, doubled for complex numbers.
+    `z` and `width` are those of `Denoiser`, and `own` is |z|². `pooled` is twice the log-odds that
+    the atom's channels add: the sum of |z|², doubled for complex numbers, or for x ≥ 0 that of
+    twice the logarithm of the Mills ratio. One channel with x ≥ 0 does without it.
     """
-    log_odds = xp.minimum(xp.maximum(log_odds, -LARGEST_EXPONENT), LARGEST_EXPONENT)
-    if nonneg:
-        mills, centre, spread = cut_gaussian(xp, z)
-        odds, own = mills * xp.exp(log_odds), centre * centre
+    if rules.nonneg:
+        factor, centre, spread = cut_gaussian(xp, z)
+        own = centre * centre
     else:
-        odds = xp.exp(xp.minimum(0.5 * pooled + log_odds, LARGEST_EXPONENT))
-        centre, spread = z, 1 + 0 * own
+        centre = z
+        factor = spread = 1 + 0 * own
+    if rules.nonneg and rules.dimensions == 1:
+        odds = factor * bounded_exp(xp, log_odds)
+    else:
+        odds = bounded_exp(xp, 0.5 * pooled + log_odds)
     absent = 1 / (1 + odds)
     present = odds * absent
     variance = present * (spread + absent * own) * (width * width)
@@ -186,4 +213,4 @@ def after_prior(
 def is_unsettled(rules: Rules, levels: Levels, movement: Array) -> Array:
     """Whether another round is worth it, given the squared change of the mean. False for NaN."""
     movement = movement / (rules.p * levels.look_variance)
-    return levels.drift / SETTLED_DRIFT**2 + movement / SETTLED_MOVEMENT > 1
+    return levels.drift / SETTLED_DRIFT**2 + movement / SETTLED_MOVEMENT > rules.tolerance

@@ -4,24 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ampx._base.records import Array, Fit, Options, Task
+from ampx._base.records import Fit, Options, Task
 from ampx._base.weighted import Weighted
 from ampx._inference.messages import Rules
-from ampx._inference.passing import ROUNDS, Beliefs, Evidence
+from ampx._inference.passing import Beliefs, Evidence
 
 from ..eager import EagerEngine
 from ..threads import Halt
-from . import messages, search, workspace
-from .simd import BYTES
-
-FEWEST_FOR_PRODUCTS = 4  # signals; for fewer, a call to BLAS each round costs more than it saves
-
-
-def _frozen(array: Array) -> Array:
-    """A read-only C-ordered view: Numba would compile again for each other kind of array."""
-    view = np.ascontiguousarray(array).view()
-    view.setflags(write=False)
-    return view
+from . import rounds, search, workspace
+from .views import frozen, one_channel
 
 
 class KernelEngine(EagerEngine):
@@ -42,10 +33,10 @@ class KernelEngine(EagerEngine):
         with workspace.borrow(q, p, options.max_support, dtype) as buffers:
             search.search(
                 tuple(buffers),
-                _frozen(atoms),
-                _frozen(gram),
-                tuple(map(_frozen, (task.y[:, 0], task.ridge, task.rho, start, skip))),
-                _one_channel(fit),
+                frozen(atoms),
+                frozen(gram),
+                tuple(map(frozen, (task.y[:, 0], task.ridge, task.rho, start, skip))),
+                one_channel(fit),
                 options.exact,
                 options.nonneg,
                 options.max_iter,
@@ -56,29 +47,6 @@ class KernelEngine(EagerEngine):
         return fit
 
     def exchange(self, beliefs: Beliefs, evidence: Evidence, rules: Rules) -> Any:
-        (n, _, p), dtype, fields = beliefs.mean.shape, beliefs.mean.dtype, tuple(rules)
-        if evidence.hint is None:
-            evidence = evidence._replace(hint=np.empty((1, 0), dtype))
-        matrix: Any = evidence.matrix
-        if n < FEWEST_FOR_PRODUCTS or len(matrix.rotated) > 1:
-            shift = np.empty(-(-p // BYTES) * BYTES, dtype)  # padded to whole vectors
-            arrays = matrix.rotated, matrix.energy, evidence.y[:, 0], evidence.hint
-            frozen = tuple(map(_frozen, arrays))
-            messages.all_rounds(fields, _one_channel(beliefs), frozen, ROUNDS, shift, self._halt)
-            return beliefs
-        energy = _frozen(matrix.energy[0])
-
-        def step(beliefs: Beliefs, evidence: Evidence) -> Beliefs:
-            arrays, y = _one_channel(beliefs), evidence.y[:, 0]
-            weighted, gain = matrix.forward(np, arrays[0]), np.empty(len(y))
-            messages.linear_half(fields, arrays, y, energy, weighted, gain)
-            shift = matrix.adjoint(np, weighted)
-            messages.prior_half(fields, arrays, _frozen(evidence.hint), shift, gain)
-            return beliefs
-
-        return self.iterate(step, beliefs, evidence, ROUNDS)
-
-
-def _one_channel(record: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Views of a record's arrays without the axis of the channels, of which there is one."""
-    return tuple(a.reshape(len(a), a.shape[2]) if a.ndim == 3 else a for a in record)
+        if rules.dimensions > 1:
+            return super().exchange(beliefs, evidence, rules)
+        return rounds.run(self, beliefs, evidence, rules, self._halt)

@@ -9,6 +9,7 @@ from numba.extending import register_jitable
 
 from ampx._base import status
 from ampx._inference import messages as _messages
+from ampx._inference import neighbours as _neighbours
 from ampx._search import tolerances
 
 # Without the runtime nothing can allocate, and no loop counts references.
@@ -45,7 +46,8 @@ def borrow(function: Any) -> None:
 
 
 def _digest() -> str:
-    shared = [Path(str(module.__file__)) for module in (_messages, status, tolerances)]
+    borrowed = _messages, _neighbours, status, tolerances
+    shared = [Path(str(module.__file__)) for module in borrowed]
     sources = [*sorted(Path(__file__).parent.glob("*.py")), *shared]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 

@@ -6,12 +6,14 @@ from ampx._inference.messages import DAMPING, Levels, Rules
 
 from . import linalg, simd
 from .jit import borrow, entry, inline, routine
-from .simd import keep_first, load_first, store_first, total
+from .simd import keep_first, load, load_first, store_first, total
 
 for _formula in (
     _messages.weigh,
     _messages.after_linear,
+    _messages.bounded_exp,
     _messages.cut_gaussian,
+    _messages.common_slab,
     _messages.denoiser,
     _messages.denoise,
     _messages.after_prior,
@@ -21,7 +23,7 @@ for _formula in (
 
 
 @inline
-def _read(a: Array) -> Levels:
+def read_levels(a: Array) -> Levels:
     return Levels(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10])
 
 
@@ -34,32 +36,45 @@ def _write(a: Array, levels: Levels) -> None:
 def _conclude(
     rules: Rules, levels: Array, information: float, freedom: float, misfit: float
 ) -> float:
-    new, gain = _messages.after_linear(simd, rules, _read(levels), information, freedom, misfit)
+    new, gain = _messages.after_linear(
+        simd, rules, read_levels(levels), information, freedom, misfit
+    )
     _write(levels, new)
     return gain
 
 
 @routine
-def _denoise(
+def denoise_signal(
     rules: Rules,
     beliefs: tuple,
     i: int,
     hint: Array,
     shift: Array,
     gain: float,
+    by_atom: Array,
 ) -> bool:
-    """Denoise look = centre + gain · shift, and update signal i's beliefs. True once settled."""
+    """Denoise look = centre + gain · shift, and update signal i's beliefs. True once settled.
+
+    On a grid, the padded rows of `by_atom` hold each atom's `Denoiser` and log-odds. Else it is
+    None, and the compiler drops what concerns it.
+    """
     centre, mean, variances = beliefs[0][i], beliefs[1][i], beliefs[2][i]
     probability, levels = beliefs[3][i], beliefs[4][i]
-    own, p, step = _read(levels), mean.size, simd.lanes(mean)
-    (sharpness, offset, width), bias = _messages.denoiser(simd, rules, own)
+    own, p, step = read_levels(levels), mean.size, simd.lanes(mean)
+    slab = _messages.common_slab(simd, rules, own)
+    common, breadth = _messages.denoiser(simd, rules, own.look_variance, slab)
+    sharpness, offset = simd.full(mean, common.sharpness), simd.full(mean, common.offset)
+    width, bias = simd.full(mean, common.width), simd.full(mean, own.bias + breadth)
     present = mass = variance = energy = hinted = simd.full(mean, 0)
     for j in range(0, p, step):
         left = p - j
+        if by_atom is not None:
+            sharpness, offset = load(by_atom, (0, j)), load(by_atom, (1, j))
+            width, bias = load(by_atom, (2, j)), load(by_atom, (3, j))
         z = (load_first(centre, j, left) + gain * load_first(shift, j, left)) * sharpness + offset
         lean = load_first(hint, j, hint.size - j)
         log_odds = bias + own.tilt * lean
-        chance, x, spread = _messages.denoise(simd, rules.nonneg, z, z * z, z * z, width, log_odds)
+        chance, x, spread = _messages.denoise(simd, rules, z, z * z, z * z, width, log_odds)
         chance, x = keep_first(chance, left), keep_first(x, left)
         present, mass, variance = present + chance, mass + x, variance + keep_first(spread, left)
         energy, hinted = energy + x * x, hinted + chance * lean
@@ -90,12 +105,12 @@ def linear_half(
     for i in range(len(y)):
         if done[i]:
             continue
-        own = _read(levels[i])
+        own, energies = read_levels(levels[i]), energy[i % len(energy)]
         information = freedom = misfit = simd.full(y, 0)
         for j in range(0, rank, step):
             left = rank - j
             residual = load_first(y, (i, j), left) - load_first(predicted, (i, j), left)
-            weighted, a, b, c = _messages.weigh(own, load_first(energy, j, left), residual)
+            weighted, a, b, c = _messages.weigh(own, load_first(energies, j, left), residual)
             store_first(predicted, (i, j), left, weighted)
             information, freedom, misfit = (
                 information + a,
@@ -111,7 +126,9 @@ def prior_half(fields: tuple, beliefs: tuple, hint: Array, shift: Array, gain: A
     rules, done = Rules(*fields), beliefs[5]
     for i in range(len(done)):
         if not done[i]:
-            done[i] = _denoise(rules, beliefs, i, hint[i % len(hint)], shift[i], gain[i])
+            done[i] = denoise_signal(
+                rules, beliefs, i, hint[i % len(hint)], shift[i], gain[i], None
+            )
 
 
 @entry
@@ -128,7 +145,7 @@ def all_rounds(
             hint[i % len(hint)],
         )
         for _ in range(rounds):
-            own, information, freedom, misfit = _read(levels[i]), 0.0, 0.0, 0.0
+            own, information, freedom, misfit = read_levels(levels[i]), 0.0, 0.0, 0.0
             linalg.fill(shift, 0.0)
             for r in range(len(rows)):
                 residual = y[i, r] - linalg.dot(rows[r], centre[i], p)
@@ -136,5 +153,5 @@ def all_rounds(
                 linalg.add_multiple(shift, weighted, rows[r], p)
                 information, freedom, misfit = information + a, freedom + b, misfit + c * c
             gain = _conclude(rules, levels[i], information, freedom, misfit)
-            if _denoise(rules, beliefs, i, own_hint, shift, gain) or halt[0]:
+            if denoise_signal(rules, beliefs, i, own_hint, shift, gain, None) or halt[0]:
                 break

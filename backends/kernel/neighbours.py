@@ -1,0 +1,177 @@
+"""The neighbours' prior for one real channel, with the formulas of the portable engine fused."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ampx._base.records import Array
+from ampx._inference import messages as _messages
+from ampx._inference import neighbours as _neighbours
+from ampx._inference.messages import Levels, Rules, Slab
+from ampx._inference.neighbours import ROUNDS, Strengths
+
+from . import elementary, simd
+from .jit import borrow, entry, inline, routine
+from .messages import denoise_signal, read_levels
+from .simd import BYTES, keep_first, load, load_first, store, total
+from .views import frozen
+
+for _formula in (
+    _neighbours.log_level,
+    _neighbours.chance,
+    _neighbours.odds_terms,
+    _neighbours.fit_odds,
+    _neighbours.peak_terms,
+    _neighbours.fit_peak,
+    _neighbours.own_shift,
+    _neighbours.variance_terms,
+    _neighbours.fit_variance,
+    _neighbours.own_variance,
+):
+    borrow(_formula)
+
+
+def _padded(p: int) -> int:
+    return -(-p // BYTES) * BYTES
+
+
+def stencil(rules: Rules, reach: Array) -> tuple[Array, Array, Array]:
+    """The grid as seen from a flat row: offsets (axes, k), weights (axes, k, ·) and `reach`.
+
+    Along each axis, atom j has the neighbours j + offset, with a weight of zero beyond an edge. The
+    rows are padded with zeros to whole vectors.
+    """
+    shape, taps, p = [n for n in rules.grid if n > 1], _neighbours.taps(rules), len(reach)
+    steps = [sign * distance for distance in range(1, len(taps) + 1) for sign in (-1, 1)]
+    offsets = np.zeros((len(shape), len(steps)), np.int64)
+    weights = np.zeros((*offsets.shape, _padded(p)), reach.dtype)
+    for axis, length in enumerate(shape):
+        stride = math.prod(shape[axis + 1 :])
+        place = np.arange(p) // stride % length
+        for k, step in enumerate(steps):
+            offsets[axis, k] = step * stride  # at most p in size, since the length is 2 or more
+            inside = (place + step >= 0) & (place + step < length)
+            weights[axis, k, :p] = taps[abs(step) - 1] * inside
+    return frozen(offsets), frozen(weights), frozen(np.pad(reach, (0, _padded(p) - p)))
+
+
+def scratch(p: int, dtype: Any) -> tuple[Array, Array, Array]:
+    """Room for one signal: a row with a margin of zeros on each side, three rows, and four."""
+    size = _padded(p)
+    return np.zeros(3 * size, dtype), np.zeros((3, size), dtype), np.zeros((4, size), dtype)
+
+
+@inline
+def _add(a: tuple, b: tuple, left: int) -> tuple:
+    """a + b for five vectors, of which only the first `left` lanes of b count."""
+    return (
+        a[0] + keep_first(b[0], left),
+        a[1] + keep_first(b[1], left),
+        a[2] + keep_first(b[2], left),
+        a[3] + keep_first(b[3], left),
+        a[4] + keep_first(b[4], left),
+    )
+
+
+@inline
+def _totals(a: tuple) -> tuple:
+    return total(a[0]), total(a[1]), total(a[2]), total(a[3]), total(a[4])
+
+
+@routine
+def _find_levels(rules: Rules, mean: Array, variance: Array, grid: tuple, room: tuple) -> float:
+    """Write each atom's level into the first of the three rows, and return their mean."""
+    (offsets, weights, reach), p, step = grid[2:], mean.size, simd.lanes(mean)
+    wide, level, own, margin = room[0], room[1][0], room[1][2], len(reach)
+    for j in range(0, p, step):
+        x = load_first(mean, j, p - j)
+        store(own, j, x if rules.nonneg else x * x + load_first(variance, j, p - j))
+        store(level, j, simd.full(mean, 0))
+    for axis in range(len(offsets)):
+        for j in range(0, p, step):
+            store(wide, margin + j, keep_first(load(own, j) + load(level, j), p - j))
+        for k in range(0, offsets.shape[1], 2):
+            before, after = margin + offsets[axis, k], margin + offsets[axis, k + 1]
+            for j in range(0, p, step):
+                near = load(weights, (axis, k, j)) * load(wide, before + j)
+                near += load(weights, (axis, k + 1, j)) * load(wide, after + j)
+                store(level, j, load(level, j) + near)
+    whole = simd.full(mean, 0)
+    for j in range(0, p, step):
+        value = load(level, j) * load(reach, j)
+        store(level, j, value)
+        whole += value
+    return total(whole) / p
+
+
+@routine
+def _fit(
+    rules: Rules, levels: Levels, beliefs: tuple, i: int, grid: tuple, hint: Array, room: tuple
+) -> Strengths:
+    """Fit signal i's strengths to its last marginals, and leave u in the second row."""
+    mean, variance, probability = beliefs[1][i], beliefs[2][i], beliefs[3][i]
+    s, p, step = grid[0][i], mean.size, simd.lanes(mean)
+    old = Strengths(s[0], s[1], s[2], s[3], s[4], s[5])
+    mean_level = _find_levels(rules, mean, variance, grid, room)
+    level_row, u_row = room[1][0], room[1][1]
+    for j in range(0, p, step):
+        store(u_row, j, _neighbours.log_level(elementary, rules, load(level_row, j), mean_level))
+
+    zero = found = simd.full(mean, 0)
+    odds = slab = zero, zero, zero, zero, zero
+    for j in range(0, p, step):
+        left, u = p - j, load(u_row, j)
+        present, x = load_first(probability, j, left), load_first(mean, j, left)
+        second, lean = x * x + load_first(variance, j, left), load_first(hint, j, hint.size - j)
+        found = found + present
+        odds = _add(odds, _neighbours.odds_terms(simd, old, u, lean, present), left)
+        if rules.nonneg:
+            terms = _neighbours.peak_terms(load(level_row, j), present, x, second)
+        else:
+            terms = _neighbours.variance_terms(simd, old, u, present, second)
+        slab = _add(slab, terms, left)
+
+    count, sums = total(found), _totals(slab)
+    wanted = levels.kappa * rules.p if rules.learn_odds else grid[1][i, 0]
+    s[0], s[1] = _neighbours.fit_odds(simd, old, count, wanted, _totals(odds))
+    if rules.nonneg:
+        s[2], s[3], s[4] = _neighbours.fit_peak(simd, rules, levels, count, sums)
+    else:
+        s[2], s[3], s[4] = _neighbours.fit_variance(simd, old, sums)
+    s[5] += 1
+    return Strengths(s[0], s[1], s[2], s[3], s[4], s[5])
+
+
+@routine
+def _spread_prior(rules: Rules, levels: Levels, strengths: Strengths, p: int, room: tuple) -> None:
+    """Write each atom's `Denoiser` and log-odds into the four rows."""
+    level_row, u_row, by_atom = room[1][0], room[1][1], room[2]
+    for j in range(0, p, simd.lanes(u_row)):
+        u = load(u_row, j)
+        if rules.nonneg:
+            shift = _neighbours.own_shift(simd, strengths, load(level_row, j))
+            slab = Slab(simd.full(u_row, strengths.spread), shift)
+        else:
+            slab = Slab(_neighbours.own_variance(simd, strengths, u), simd.full(u_row, 0))
+        own, breadth = _messages.denoiser(elementary, rules, levels.look_variance, slab)
+        store(by_atom, (0, j), own.sharpness)
+        store(by_atom, (1, j), own.offset)
+        store(by_atom, (2, j), own.width)
+        store(by_atom, (3, j), strengths.bias + strengths.tilt * u + breadth)
+
+
+@entry
+def prior_half(
+    fields: tuple, beliefs: tuple, grid: tuple, hint: Array, shift: Array, gain: Array, room: tuple
+) -> None:
+    """`messages.prior_half` on a grid, which is (strengths, count, *stencil)."""
+    rules, done = Rules(*fields), beliefs[5]
+    for i in range(len(done)):
+        if done[i]:
+            continue
+        levels, own_hint = read_levels(beliefs[4][i]), hint[i % len(hint)]
+        strengths = _fit(rules, levels, beliefs, i, grid, own_hint, room)
+        _spread_prior(rules, levels, strengths, shift.shape[1], room)
+        settled = denoise_signal(rules, beliefs, i, own_hint, shift[i], gain[i], room[2])
+        done[i] = settled or strengths.rounds >= ROUNDS
