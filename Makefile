@@ -31,6 +31,7 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench | $(FIGURES)
 	$(BIN)/python benchmarks/resources.py
+	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/speed.py --plot $(FIGURES)/speed.png
 
 quality: $(VENV)/.bench | $(FIGURES)

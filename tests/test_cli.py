@@ -1,13 +1,18 @@
+import argparse
+import errno
 import gzip
 import os
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import h5py
 import matplotlib.image
+import numba
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
@@ -15,7 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import RHO, N, P, Q, small
 
 import ampx
-from ampx._cli import main, mnist, solve, store
+from ampx._cli import check, demo, main, mnist, plots, solve, store, terminal
 
 A, Y, _ = small()
 DATA = Path(__file__).parent / "data"
@@ -26,6 +31,14 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("A.npy", A)
     np.save("y.npy", Y)
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """The figures that get saved."""
+    saved, save = [], plots._save
+    monkeypatch.setattr(plots, "_save", lambda *args: (saved.append(args[0]), save(*args)))
+    return saved
 
 
 def run(line):
@@ -52,6 +65,7 @@ def save_v73(path, **arrays):
         "v5.mat:S v73.mat:y",
         "v73.mat:A columns.tsv",
         "A.csv y.npy",
+        "A.mtx y.xlsx",
     ],
 )
 def test_formats(files):
@@ -61,6 +75,8 @@ def test_formats(files):
     scipy.io.savemat("v5.mat", {"A": A, "y": Y.T, "S": scipy.sparse.csc_array(A), "note": "hello"})
     save_v73("v73.mat", A=A, y=Y.T)
     np.savetxt("A.csv", A, delimiter=",")
+    scipy.io.mmwrite("A.mtx", scipy.sparse.coo_array(A))
+    pd.DataFrame(Y).to_excel("y.xlsx")
     np.savetxt("columns.tsv", Y.T, delimiter="\t")
     assert_allclose(run(files)["x"], ampx.solve(A, Y).x, atol=1e-12)
 
@@ -110,9 +126,39 @@ def test_signals_that_fit_both_ways():
 
 
 @pytest.mark.parametrize("flags", ["", "--shape 5x8"])
-def test_plots(flags):
-    run(f"A.npy y.npy --plot x.png {flags}")
-    assert matplotlib.image.imread("x.png").std() > 0.05
+def test_plots_show_x(flags, figures):
+    x = run(f"A.npy y.npy --plot x.png {flags}")["x"]
+    assert np.count_nonzero(x, axis=1).min() > 0
+    for axes, row in zip(figures[0].axes[:N], x, strict=True):
+        if flags:
+            assert_array_equal(axes.images[0].get_array(), row.reshape(5, 8))
+        else:
+            assert_array_equal(axes.lines[-1].get_data(), (np.flatnonzero(row), row[row != 0]))
+    plots.signals(0 * x, (5, 8) if flags else None, Path("zero.png"))
+    assert np.mean(matplotlib.image.imread("x.png") != matplotlib.image.imread("zero.png")) > 0.005
+
+
+@pytest.mark.parametrize("in_columns", [False, True])
+def test_a_csv_result_has_the_names_of_the_input(in_columns):
+    atoms, signals = [f"atom {j}" for j in range(P)], [f"s{i}" for i in range(N)]
+    pd.DataFrame(A, columns=atoms).to_csv("A.csv")
+    y = pd.DataFrame(Y, signals)
+    (y.T if in_columns else y).to_csv("y.csv")
+    assert main(["solve", "A.csv", "y.csv", "-o", "x.csv"]) == 0
+    found = pd.read_csv("x.csv", index_col=0)
+    assert (list(found.index), list(found.columns)) == (signals, atoms)
+    assert_allclose(found, ampx.solve(A, Y).x, atol=1e-12)
+    assert main(["solve", "A.npy", "y.npy", "-o", "bare.csv"]) == 0
+    assert_array_equal(np.loadtxt("bare.csv", delimiter=","), ampx.solve(A, Y).x)
+
+
+@pytest.mark.parametrize("start", ["x.npz:x", "x.mat:x", "x.csv"])
+def test_an_earlier_result_may_be_both_start_and_output(start):
+    pd.DataFrame(Y).to_csv("y.csv")
+    line = ["solve", "A.npy", "y.csv", "--rho", str(RHO), "-o", start.removesuffix(":x")]
+    assert main(line) == 0
+    assert not run(f"A.npy y.csv --rho {RHO} --init {start}")["n_iter"].any()
+    assert main([*line, "--init", start]) == 0
 
 
 class Bomb:
@@ -131,6 +177,11 @@ class Bomb:
         ("A.npy objects.npz", "never unpickles"),
         ("A.npy y.pkl", "is a pickle"),
         ("A.npy cut.npz", "cut.npz: it is damaged"),
+        ("A.npy cut.npy", "cut.npy: it is cut short"),
+        ("turned.npy y.npy --signals rows", "A may need a transpose"),
+        ("holes.npy y.npy", "holes.npy: A must be finite"),
+        ("A.npy y.npy --rho 0,01", "write it with a point, as 0.01"),
+        ("A.npy y.npy -o both.npz --init both.npz:A", "is not just an earlier result"),
         ("A.npy complex.mat", "is complex"),
         ("A.npy bad.csv", "bad.csv: line 2"),
         ("y.npy A.npy", "each signal needs 6 measurements"),
@@ -155,6 +206,9 @@ def test_mistakes_get_one_line(line, message, capsys):
     scipy.io.savemat("complex.mat", {"y": 1j * Y})
     Path("y.pkl").write_bytes(pickle.dumps(Bomb()))
     Path("cut.npz").write_bytes(Path("both.npz").read_bytes()[:999])
+    Path("cut.npy").write_bytes(Path("y.npy").read_bytes()[:-8])
+    np.save("turned.npy", A.T)
+    np.save("holes.npy", np.where(A > 0, A, np.nan))
     Path("bad.csv").write_text("1.5,2\n3,x\n")
     before = set(os.listdir())
     assert main(f"solve -o out.npz {line}".split()) == 1
@@ -168,14 +222,15 @@ def test_an_unwritable_path_is_found_before_the_solve(monkeypatch):
     assert main(["solve", "A.npy", "y.npy", "-o", "A.npy/out.npz"]) == 1
 
 
-def test_a_failed_write_leaves_the_old_file(monkeypatch):
+def test_a_failed_write_leaves_the_old_file(monkeypatch, capsys):
     def fail(file, **_):
         file.write(b"half")
-        raise OSError("the disk is full")
+        raise OSError(errno.ENOSPC, "No space left on device")
 
     Path("out.npz").write_bytes(b"old")
     monkeypatch.setattr(np, "savez_compressed", fail)
     assert main(["solve", "A.npy", "y.npy", "-o", "out.npz"]) == 1
+    assert "out.npz: cannot be written (No space left on device)" in capsys.readouterr().err
     assert Path("out.npz").read_bytes() == b"old"
     assert sorted(os.listdir()) == ["A.npy", "out.npz", "y.npy"]
 
@@ -185,17 +240,52 @@ def test_python_dash_m():
         return subprocess.run([sys.executable, "-m", "ampx", *args], capture_output=True, text=True)
 
     assert output("--version").stdout == f"ampx {ampx.__version__}\n"
-    assert "--fit-prior" in output("solve", "--help").stdout
+    manual = output("solve", "--help").stdout
+    assert all(part in manual for part in ("||y - A x||^2", "ampx solve A.csv", "--fit-prior"))
     mistake = output("solve", "--colour")
     assert (mistake.returncode, mistake.stderr.count("\n")) == (2, 1)
 
 
-def test_demo_on_an_idx_file(capsys):
+@pytest.mark.parametrize("command", [solve, demo, check])
+def test_help_explains_every_flag(command):
+    command.add_arguments(parser := argparse.ArgumentParser())
+    assert [a.dest for a in parser._actions if len((a.help or "").split()) < 4] == []
+    assert "example" in parser.format_help()
+
+
+def test_compiling_is_announced_only_when_it_happens(capsys):
+    def twice(number):
+        return 2 * number
+
+    twice.__module__ = "ampx.backends.kernel"
+    compiled = numba.njit(twice)
+    for announcements in 1, 0:
+        with terminal.telling_of_compilation(None, "auto"):
+            compiled(1), compiled(1.5)
+        assert capsys.readouterr().err.count("compiling") == announcements
+
+
+@pytest.mark.parametrize("on_a_terminal", [False, True])
+def test_only_a_terminal_gets_a_progress_bar(on_a_terminal, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: on_a_terminal)
+    run("A.npy y.npy --fit-prior")
+    assert ("\r" in capsys.readouterr().err) == on_a_terminal
+
+
+def test_demo_on_an_idx_file(capsys, figures):
     header = np.array([0x803, 30, 28, 28], ">u4").tobytes()
     Path("digits.gz").write_bytes(gzip.compress(header + mnist.bundled()[::167].tobytes()))
     assert main(["demo", "--idx", "digits.gz"]) == 0
-    assert "30 images of 784 pixels" in capsys.readouterr().out
-    assert matplotlib.image.imread("ampx-demo.png").std() > 0.05
+    printed = capsys.readouterr()
+    assert "30 images of 784 pixels" in printed.out
+    assert "\r" not in printed.err
+    # Zeros would have an MSE of 0.1. The few digits that are lost make up most of the default's.
+    assert float(re.search(r"^default +\S+ +(\S+)", printed.out, re.M)[1]) < 0.02
+    axes = np.reshape(figures[0].axes, (-1, demo.SHOWN))
+    drawn = {row[0].get_ylabel().split()[0]: [a.images[0].get_array() for a in row] for row in axes}
+    truth, found = np.array(drawn["original"]), np.array(drawn["default"])
+    assert np.median(np.sum((found - truth) ** 2, (1, 2)) / np.sum(truth**2, (1, 2))) < 0.02
+    assert Path("ampx-demo.png").read_bytes().startswith(b"\x89PNG")
     Path("short").write_bytes(header + b"\0" * 100)
     assert main(["demo", "--idx", "short"]) == 1
     assert "announces 30 images" in capsys.readouterr().err

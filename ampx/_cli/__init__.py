@@ -9,7 +9,7 @@ import ampx
 from ampx._cli import check, demo, solve
 
 # The extra that brings each optional package.
-_EXTRAS = {"scipy": "cli", "h5py": "cli", "matplotlib": "cli", "mlxtend": "demo"}
+_EXTRAS = dict.fromkeys(("scipy", "h5py", "openpyxl", "matplotlib"), "cli") | {"mlxtend": "demo"}
 
 
 class _Parser(argparse.ArgumentParser):

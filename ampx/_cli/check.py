@@ -20,7 +20,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--backend", choices=_backend.INSTALL, help="check this one, and require it"
     )
-    parser.add_argument("-n", "--count", type=options.positive_integer, default=512)
+    parser.add_argument(
+        "-n",
+        "--count",
+        type=options.positive_integer,
+        default=512,
+        help="how many signals to solve (default: 512)",
+    )
+    parser.epilog = "example: ampx check --backend jax"
 
 
 def run(args: argparse.Namespace) -> int:

@@ -14,5 +14,15 @@ def positive_integer(text: str) -> int:
 
 
 def add_where(parser: Any) -> None:
-    parser.add_argument("--backend", choices=INSTALL, help="default: AMPX_BACKEND, else numpy")
-    parser.add_argument("--engine", choices=ENGINES, default="auto")
+    parser.add_argument(
+        "--backend",
+        choices=INSTALL,
+        help="the array library that does the work (default: AMPX_BACKEND, or else numpy)",
+    )
+    parser.add_argument(
+        "--engine",
+        choices=ENGINES,
+        default="auto",
+        help="kernel is compiled code for a CPU, and portable runs on any backend; "
+        "auto (the default) takes the kernel where it can",
+    )

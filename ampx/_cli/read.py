@@ -1,19 +1,35 @@
 """Arrays from users' files. The content says what a file is, and nothing is unpickled."""
 
 import contextlib
+import functools
+import io
+import math
+import re
 import sys
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from ampx._base import memory
 from ampx._base.records import Array
-from ampx._cli import text
+from ampx._cli import matlab, octave, text, workbook
+from ampx._cli.table import Layout, Table
 
-Variables = dict[str, Callable[[], Array]]  # each is read only if it is asked for
-_MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
+Variables = Mapping[str, Callable[[], Any]]  # Each gives an array or a Table, when it is asked.
+
+HDF5, HDF5_IN_MAT = b"\x89HDF", 512  # the signature, and its place after MATLAB's own heading
+TEXT_COPIES = 4  # The bytes, the text, its lines and the numbers are in memory together.
+MOST_NOTES = 10  # about one file
+_OCTAVE = re.compile(rb"([#%] Created by Octave.*\n\s*)?[#%] name: .*\n[#%] type: ")
+_REFUSED = {
+    HDF5: "this is plain HDF5: save it with numpy.save, or in Octave with save -v7",
+    b"Octave-1-": "this is Octave's binary format: save it with save -v7",
+    b"\xd0\xcf\x11\xe0": "this is an old or encrypted Excel file: save it as .xlsx or CSV",
+    b"\x1f\x8b": "it is compressed: unpack it with gunzip",
+}
 
 
 def split_name(argument: str) -> tuple[Path, str | None]:
@@ -24,115 +40,120 @@ def split_name(argument: str) -> tuple[Path, str | None]:
     return Path(path), name
 
 
-def read_array(argument: str, layout: text.Layout) -> Array:
+def read_table(argument: str, layout: Layout) -> Table:
     path, name = split_name(argument)
     with variables(path, layout) as found:
-        if name is None and len(found) == 1:
-            (name,) = found
-        if name not in found:
+        outermost = [each for each in found if "." not in each] if path.suffix == ".mat" else []
+        if name is None and len(outermost or found) == 1:
+            (name,) = outermost or found
+        if name is None or name not in found:
             if "" in found:
                 raise ValueError(f"its one array has no name: leave out :{name}")
             if not found:
                 raise ValueError("it holds no numeric array")
             wanted = "pick one" if name is None else f"it has no numeric array {name!r}; pick one"
             raise ValueError(f"{wanted} of {', '.join(found)}, as in {path}:{next(iter(found))}")
-        return found[name]()
+        content = found[name]()
+        return content if isinstance(content, Table) else Table(content)
 
 
 @contextlib.contextmanager
-def variables(path: Path, layout: text.Layout) -> Iterator[Variables]:
+def variables(path: Path, layout: Layout) -> Iterator[Variables]:
     """The arrays in a file, by name; "" for a format that has no names. Errors name the file."""
+    notes: list[str] = []
     with path.open("rb") as file, contextlib.ExitStack() as stack:
-        head = file.read(128)
         try:
-            if head.startswith(b"\x93NUMPY"):
-                yield {"": lambda: np.load(path, mmap_mode="r", allow_pickle=False)}
-            elif head.startswith(b"PK\x03\x04") or head.startswith(b"PK\x05\x06"):
-                yield _npz(path, stack)
-            elif head.startswith(b"MATLAB 7.3"):
-                yield _hdf5_mat(path, stack)
-            elif head.startswith((b"\x89HDF", b"# Created by Octave")):
-                raise ValueError("this is HDF5 or Octave's own format: save it with save -v7")
-            elif head.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in head):
-                yield _mat(path)
-            elif head.startswith(b"\x80") and head[1:2] < b"\x06":
-                raise ValueError("this is a pickle, which could run code: save it with numpy.save")
-            else:
-                raw = head + file.read()
-                yield {"": lambda: text.read_table(raw, layout, lambda note: _tell(path, note))}
-        except (ImportError, MemoryError):
+            yield _open(path, file, layout, notes.append, stack)
+        except ImportError:
             raise
-        except Exception as error:  # each reader has exceptions of its own for a damaged file
+        except MemoryError as error:
+            reason = str(error) or "save it as .npy, which is read in parts, or split it"
+            raise MemoryError(f"{path}: it does not fit in memory: {reason}") from None
+        except Exception as error:  # Each reader has exceptions of its own for a damaged file.
             reason = str(error)
             if "object" in reason.lower() and ("pickle" in reason or "mapped" in reason):
                 reason = "it holds Python objects, which ampx never unpickles: save plain numbers"
             elif not isinstance(error, ValueError):
                 reason = f"it is damaged or cut short ({reason})"
             raise ValueError(f"{path}: {reason}") from error
+    if len(notes) > MOST_NOTES + 1:
+        notes[MOST_NOTES - 1 : -1] = [f"skipped {len(notes) - MOST_NOTES} more such lines"]
+    for note in notes:
+        print(f"{path}: {note}", file=sys.stderr)
 
 
-def _tell(path: Path, note: str) -> None:
-    print(f"{path}: {note}", file=sys.stderr)
+def _open(
+    path: Path,
+    file: BinaryIO,
+    layout: Layout,
+    note: Callable[[str], None],
+    stack: contextlib.ExitStack,
+) -> Variables:
+    head = file.read(HDF5_IN_MAT + len(HDF5))
+    if head.startswith(b"\x93NUMPY"):
+        return {"": functools.partial(_npy, path)}
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+        if "xl/workbook.xml" in members:
+            return workbook.sheets(path, layout, note, stack)
+        if not all(name.endswith(".npy") for name in members):
+            raise ValueError("this archive is neither .npz nor .xlsx: unpack it, or save it as CSV")
+        return _npz(path, stack)
+    # The first words of a v7.3 file may give another version, so its signature decides.
+    if head.startswith(b"MATLAB 7.3") or head[HDF5_IN_MAT:] == HDF5:
+        return matlab.hdf5(path, stack)
+    for signature, reason in _REFUSED.items():
+        if head.startswith(signature):
+            raise ValueError(reason)
+    if head.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in head):
+        return matlab.classic(path)
+    if head.startswith(b"\x80") and head[1:2] < b"\x06":
+        raise ValueError("this is a pickle, which could run code: save it with numpy.save")
+
+    way_out = "save it as .npy, which is read in parts, or split it"
+    memory.require(TEXT_COPIES * path.stat().st_size, "reading it", way_out)
+    raw = head + file.read()
+    start = "\n".join(text.decode(raw)) if b"\0" in head else head.decode("utf-8-sig", "replace")
+    if start.lstrip().lower().startswith("%%matrixmarket"):
+        return {"": functools.partial(_matrix_market, raw)}
+    if _OCTAVE.match(start.encode()):
+        return octave.variables(text.decode(raw))
+    return {"": functools.partial(text.read_table, raw, layout, note)}
+
+
+def _npy(path: Path) -> Array:
+    formats = np.lib.format
+    with path.open("rb") as file:
+        try:
+            old = formats.read_magic(file) == (1, 0)
+            read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
+            shape, _, dtype = read_header(file)
+        except ValueError as error:
+            raise ValueError(f"it is damaged or cut short ({error})") from None
+        needed, held = math.prod(shape) * dtype.itemsize, path.stat().st_size - file.tell()
+    if held < needed and not dtype.hasobject:
+        raise ValueError(f"it is cut short: shape {shape} takes {needed:,} bytes, not {held:,}")
+    return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
 def _npz(path: Path, stack: contextlib.ExitStack) -> Variables:
-    with zipfile.ZipFile(path) as archive:
-        if not all(name.endswith(".npy") for name in archive.namelist()):
-            raise ValueError("this archive is not an .npz file: save a spreadsheet as CSV")
     arrays = stack.enter_context(np.load(path, allow_pickle=False))
     if {"format", "data", "shape"} <= set(arrays):  # from scipy.sparse.save_npz
         import scipy.sparse
 
         return {"": lambda: scipy.sparse.load_npz(path)}
-    return {name: lambda name=name: arrays[name] for name in arrays}  # type: ignore[misc]
+    return {name: functools.partial(arrays.__getitem__, name) for name in arrays}
 
 
-def _mat(path: Path) -> Variables:
+def _matrix_market(raw: bytes) -> Array:
     import scipy.io
+    import scipy.sparse
 
-    def reader(name: str) -> Callable[[], Array]:
-        return lambda: scipy.io.loadmat(path, variable_names=[name])[name]
-
-    listed = scipy.io.whosmat(path)
-    return {name: reader(name) for name, _, kind in listed if kind.startswith(_MATLAB_NUMBERS)}
-
-
-def _hdf5_mat(path: Path, stack: contextlib.ExitStack) -> Variables:
-    try:
-        import h5py
-    except ImportError:
-        raise ValueError(
-            "a v7.3 file needs h5py: run pip install h5py, or save it in MATLAB with save -v7"
-        ) from None
-
-    def numbers(dataset: Any) -> Array:
-        array = dataset[()]
-        return array["real"] + 1j * array["imag"] if array.dtype.names else array
-
-    def reader(node: Any) -> Callable[[], Array]:
-        def read() -> Array:
-            if "MATLAB_sparse" in node.attrs:
-                import scipy.sparse
-
-                shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-                parts = (
-                    numbers(node["data"]),
-                    node["ir"][()].astype(int),
-                    node["jc"][()].astype(int),
-                )
-                return scipy.sparse.csc_array(parts, shape=shape)
-            if node.attrs.get("MATLAB_empty", 0):
-                raise ValueError(f"{node.name[1:]} is empty")
-            return numbers(node).T  # MATLAB stores columns first
-
-        return read
-
-    file = stack.enter_context(h5py.File(path, "r"))
-    kinds = {
-        name: np.asarray(node.attrs.get("MATLAB_class", ""), str) for name, node in file.items()
-    }
-    return {
-        name: reader(file[name])
-        for name, kind in kinds.items()
-        if str(kind).startswith(_MATLAB_NUMBERS)
-    }
+    plain = "\n".join(text.decode(raw)).lstrip() + "\n"
+    # SciPy reads a number up to the first character that it does not know, so 1,5 would be 1.
+    if stray := re.search(r"^(?!%).*?([^-+.0-9eEnaifNAIF\s])", plain, re.M):
+        line = plain.count("\n", 0, stray.start()) + 1
+        raise ValueError(f"line {line}: {stray[1]!r} is no part of a Matrix Market number")
+    matrix = scipy.io.mmread(io.BytesIO(plain.encode()))
+    return scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else matrix

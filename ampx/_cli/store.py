@@ -5,6 +5,10 @@ import dataclasses
 import errno
 import os
 import secrets
+import signal
+import stat
+import tempfile
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,14 +17,11 @@ import numpy as np
 
 from ampx._api.prior import Prior
 from ampx._api.result import Result
-from ampx._cli import read, text
+from ampx._cli import read
+from ampx._cli.table import CORNER, Layout
 
 FORMAT_VERSION = 1
 MAT_VARIABLE_BYTES = 2**31  # the most that MATLAB reads from a v5 file
-
-
-def _partial(path: Path) -> Path:
-    return path.with_name(f".ampx-{secrets.token_hex(6)}.part")
 
 
 def check_writable(path: Path, suffixes: tuple[str, ...]) -> None:
@@ -34,26 +35,80 @@ def check_writable(path: Path, suffixes: tuple[str, ...]) -> None:
     try:
         if path.exists() and not os.access(path, os.W_OK):
             raise PermissionError(errno.EACCES, "it is read-only")
-        probe = _partial(path.resolve())
-        probe.touch(exist_ok=False)
-        probe.unlink()
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except OSError as error:
         raise OSError(error.errno, f"cannot be written ({error.strerror})", str(path)) from None
 
 
+def is_result(path: Path) -> bool:
+    """Whether a file is a result of ampx and holds nothing else, so that it may be replaced."""
+    if path.suffix.lower() == ".csv":
+        with path.open(encoding="utf-8-sig", errors="replace") as file:
+            return file.read(len(CORNER) + 1) == CORNER + ","
+    with read.variables(path, Layout()) as found:
+        names = set(found)
+    if "format_version" in names and path.suffix.lower() == ".mat":
+        import scipy.io
+
+        # `found` has only numbers, and ampx writes no file of v7.3, which SciPy cannot list.
+        is_v5 = scipy.io.matlab.matfile_version(path)[0] == 1
+        names = {name for name, _, _ in scipy.io.whosmat(path)} if is_v5 else set()
+    fields = {field.name for field in dataclasses.fields(Result)}
+    return {"format_version", "status"} <= names <= fields | {"format_version"}
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete."""
-    path = path.resolve()
-    partial = _partial(path)
+    """A file that takes the place of `path`, and its permissions, only once it is complete."""
+    target = path.resolve()
+    partial = target.with_name(f".ampx-{secrets.token_hex(6)}.part")
     try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        old = target.stat() if target.exists() else None
+        mode = 0o666 if old is None else 0o600  # Nobody else may open it before it has its own.
+        with _removed_at_the_end(partial):
+            with open(partial, "xb", opener=lambda name, how: os.open(name, how, mode)) as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if old is not None:
+                _take_permissions(partial, old)
+            partial.replace(target)
+    except OSError as error:
+        reason = error.strerror or str(error)
+        raise OSError(error.errno, f"cannot be written ({reason})", str(path)) from None
+
+
+def _take_permissions(path: Path, old: os.stat_result) -> None:
+    # Only root may give a file away, and some file systems have neither owners nor modes.
+    for owner in (-1, old.st_uid) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            os.chown(path, owner, old.st_gid)
+    with contextlib.suppress(OSError):
+        path.chmod(stat.S_IMODE(old.st_mode))
+
+
+@contextlib.contextmanager
+def _removed_at_the_end(path: Path) -> Iterator[None]:
+    """Remove a file when the block ends, even if a signal such as that of `kill` ends it."""
+
+    def remove_and_die(number: int, _: Any) -> None:
+        path.unlink(missing_ok=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    names = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU")
+    fatal = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    fatal = [number for number in fatal if signal.getsignal(number) == signal.SIG_DFL]
+    if threading.current_thread() is not threading.main_thread():  # Only it may set handlers.
+        fatal = []
+    try:
+        for number in fatal:
+            signal.signal(number, remove_and_die)
+        yield
     finally:
-        partial.unlink(missing_ok=True)
+        path.unlink(missing_ok=True)
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def save(path: Path, record: Result | Prior) -> None:
@@ -79,7 +134,7 @@ def save(path: Path, record: Result | Prior) -> None:
 
 
 def load_prior(path: Path) -> Prior:
-    with read.variables(path, text.Layout()) as found:
+    with read.variables(path, Layout()) as found:
         if "x" in found and "status" in found:
             raise ValueError("this is a result, not a prior: write one with --save-prior")
         if not found.keys() & set(Prior._fields):

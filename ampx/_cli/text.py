@@ -1,256 +1,215 @@
-"""Tables of numbers in text files, as people and spreadsheets save them.
+"""Tables in text files, as people, programs and spreadsheets save them.
 
-What a file marks, or leaves no doubt about, is worked out. What could be read in two ways is an
-error that names the line and the flag that settles it.
+A file is read in four stages. This module decodes it and splits it into cells, `block` finds the
+numbers among them, and `convert` turns those into an array.
 """
 
 import codecs
 import csv
+import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ampx._base.records import Array
+from ampx._cli import block, convert
+from ampx._cli.cells import GAPS, Kind, is_number, kind, quote
+from ampx._cli.table import Layout, Note, Row, Table
 
-_NUMBER = re.compile(
-    r"[+-]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?|nan|inf(inity)?)", re.I
-)
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a fraction, or thousands?
-_SPLIT_FRACTION = re.compile(r"[+-]?[0-9]+,[0-9]+(e[+-]?[0-9]+)?", re.I)  # one number, or two?
-_MISSING = re.compile(r"|na|n/a|null|none|#.*[!?]|#n/a", re.I)
-_INDEX_NAME = re.compile(r"|unnamed: 0|index|idx|id|row|#|no\.?", re.I)
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.I)
+SAMPLE_LINES, SAMPLE_CHARACTERS = 20, 1000  # from the end of a file, to tell how it is separated
+LINES_IN_A_CELL = 50  # A quotation that runs on for longer was never closed.
+ONE_COLUMN = "\0"  # the separator of a file that has none
 
-
-class Layout(NamedTuple):
-    """What the user says of a file; None leaves it to be worked out."""
-
-    decimal: str | None = None
-    header: bool | None = None  # whether the first row of numbers is one of column names
-    row_names: bool | None = None  # whether the first column of numbers is one of names
+_NOT_TEXT = "it is not a text, .npy, .npz, .mat, .mtx or .xlsx file"
+_SPLIT_FRACTION = re.compile(r"[+-]?[0-9]++,[0-9]++(e[+-]?[0-9]++)?", re.I)  # one number, or two?
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+class _Dialect(NamedTuple):
+    separator: str
+    width: int  # the cells of a line of numbers
+    numbers_first: bool  # whether those lines start with a number, and not with a name
 
 
-def read_table(raw: bytes, layout: Layout, note: Callable[[str], None]) -> Array:
+def read_table(raw: bytes, layout: Layout, note: Note) -> Table:
     """The numbers of a file, as a float64 matrix. `note` is told of all that is skipped."""
-    lines = re.split(r"\r\n|\r|\n", _decode(raw).replace("−", "-"))
-    numbered = [(n, line) for n, line in enumerate(lines, 1) if line.strip(' \t,;"\x1a\xa0')]
-    # "#N/A" is a spreadsheet's missing value, and "#," heads a column of row numbers.
-    numbered = [
-        (n, line)
-        for n, line in numbered
-        if not re.match(r"\s*(%|#(?![,;\t]|[A-Z/0]+[!?]|N/A))", line)
-    ]
-    if not numbered:
-        raise ValueError("it holds no numbers")
-    delimiter = _find_delimiter(numbered, layout.decimal)
-    rows = [_Row(n, _split(n, line, delimiter)) for n, line in numbered]
-
-    heading, rows = _split_heading(rows, layout.header)
-    for row in heading:
-        note(f"skipped line {row.line} as a heading")
-    columns = max(len(row.cells) for row in rows)
-    names, rows = _trim(heading[-1].cells if heading else None, rows)
-    if empty := columns - len(rows[0].cells):
-        note(f"skipped {empty} empty column(s) at the edge")
-    if _has_index(names, rows, layout.row_names):
-        note("skipped the first column as row names")
-        rows = [_Row(row.line, row.cells[1:]) for row in rows]
-    return _convert(rows, delimiter, layout.decimal)
+    lines = decode(raw)
+    dialect = _find_dialect(lines, layout.decimal)
+    found = block.find(block.first_rows(_rows(lines, 1, dialect, None)), layout, note)
+    if (table := _read_clean(lines, found, dialect)) is not None:
+        return table
+    rows = _rows(lines, found.first_line, dialect, note)
+    # Semicolons come from countries where a point separates thousands.
+    return convert.convert(rows, found, layout, ".," if dialect.separator == ";" else ",", note)
 
 
-def _decode(raw: bytes) -> str:
+def decode(raw: bytes) -> list[str]:
+    """The lines of a file, without the blank ones at its end."""
+    text, start = None, raw[:4096]
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
+        encodings = ["utf-32"]
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:4096]:
-        encoding = "utf-16-le" if raw[1:4096:2].count(0) > raw[0:4096:2].count(0) else "utf-16-be"
-        if 4 * raw[:4096].count(0) < len(raw[:4096]):
-            raise ValueError("it is not a text, .npy, .npz or .mat file")
-    else:
+        encodings = ["utf-16"]
+    elif 4 * start.count(0) >= len(start):
+        encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
+    else:  # Digits are the same in every code page, so a wrong guess can only garble a name.
+        encodings = ["utf-8-sig", "cp1252", "latin-1"]
+    for encoding in encodings:
         try:
-            return raw.decode("utf-8-sig")
-        except UnicodeDecodeError:  # digits are the same in every code page, and names are skipped
-            return raw.decode("latin-1")
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
-        raise ValueError("it is not a text, .npy, .npz or .mat file, or it is cut short")
-    return text
+            text = raw.decode(encoding)
+            break
+        except UnicodeDecodeError:
+            continue
+    if text is None or "\0" in text:
+        raise ValueError(f"{_NOT_TEXT}, or it is cut short")
+    if "\r" in text:  # Python's csv module on Windows often ends its lines with "\r\r\n".
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.replace("−", "-").replace("\ufeff", "").removesuffix("\x1a").split("\n")
+    while lines and not lines[-1].strip(" \xa0"):
+        lines.pop()
+    return lines
 
 
-def _split(number: int, line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
+def _starts_as_comment(line: str) -> bool:
+    return line.lstrip(" ").startswith(("#", "%"))
+
+
+def _find_dialect(lines: list[str], decimal: str | None) -> _Dialect:
+    """How the lines are separated, judged from the last ones, which no title is among."""
+    last: list[str] = []
+    for comments in False, True:  # Rows may all have names such as #1.
+        usable = (line for line in reversed(lines) if comments or not _starts_as_comment(line))
+        numeric = (line for line in usable if re.search(r"[0-9]", line))
+        last = last or list(itertools.islice(numeric, SAMPLE_LINES))
+    if not last:
+        return _Dialect(",", 0, False)
+    last = last[: len(last) // 2 + 1]
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0])  # Excel's own marker
+    separator = declared[1] if declared else _find_separator(last)
+    if separator == "," and not declared and _may_be_fractions(lines, decimal):
+        separator = ONE_COLUMN
+    cells = _split(last[0], separator)
+    return _Dialect(separator, len(cells), is_number(cells[0]))
+
+
+def _find_separator(lines: list[str]) -> str:
+    bare = [re.sub(r'"[^"]*"', "0", line[:SAMPLE_CHARACTERS]).strip(" ") for line in lines]
+    bare = [line.replace(",\t", ",") for line in bare]
+    for separator in ";\t":
+        if 2 * sum(separator in line for line in bare) > len(bare):
+            return separator
+
+    def misfits(separator: str) -> int:
+        cells = (cell for line in bare for cell in _split(line, separator))
+        return sum(kind(cell) not in (Kind.NUMBER, *GAPS) for cell in cells)
+
+    present = [each for each in ";\t|, " if any(each in line for line in bare)]
+    return min(present, key=misfits, default=ONE_COLUMN)
+
+
+def _may_be_fractions(lines: list[str], decimal: str | None) -> bool:
+    """Whether the commas of a file are decimal marks in one column, as in 1,5."""
+    pair = None
+    for number, line in enumerate(map(str.strip, lines), 1):
+        if re.match(r"[+-]?[0-9]", line):
+            if "." in line or not is_number(line):
+                return False
+            if pair is None and _SPLIT_FRACTION.fullmatch(line):
+                pair = f"line {number}: {quote(line)}"
+    if pair and decimal is None:
+        raise ValueError(
+            f"{pair} may be one number or two: pass --decimal comma or --decimal point"
+        )
+    return pair is not None and decimal == ","
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if separator == " " else list(map(str.strip, line.split(separator)))
+    if separator == " ":
         line = line.replace("\t", " ").strip()
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise ValueError(f"line {number}: {error}") from None
-    return [cell.strip() for cell in cells]
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # A cell is longer than the csv module allows, so it is no number.
+        cells = [line]
+    return list(map(str.strip, cells))
 
 
-def _is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
-
-
-def _is_name(cell: str) -> bool:
-    """Whether a cell is a word or a date, and not a number, a damaged one, or a missing one."""
-    if _is_number(cell) or _MISSING.fullmatch(cell):
+def _is_open(line: str, separator: str) -> bool:
+    """Whether a line ends inside a quoted cell."""
+    if line.count('"') % 2 == 0:
         return False
-    return bool(re.match(r"[^\W\d]|.*[^\W\d]{2}|\d+[-/]\d+[-/]\d|[(\[]\D", cell))
+    return _split(f"{line}{separator}end", separator)[-1] != "end"
 
 
-def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1]):  # Excel's own marker
-        return declared[1]
-    sample = lines[-20:]
-    bare = [re.sub(r'"[^"]*"', "0", line).strip() for _, line in sample]
-    data = [line for line in bare if re.search(r"[0-9]", line)] or bare
-    for delimiter in ";\t|":
-        if delimiter in data[-1] or 2 * sum(delimiter in line for line in data) > len(data):
-            return delimiter
-
-    def numbers(delimiter: str) -> int:
-        return sum(_is_number(cell) for n, line in sample for cell in _split(n, line, delimiter))
-
-    if not any("," in line for line in data) or re.search(r"[0-9] +[+-]?[0-9]+,[0-9]", data[-1]):
-        return " " if numbers(" ") > numbers(",") or "," in data[-1] else ","
-    starts = [(n, line.strip()) for n, line in lines if re.match(r"\s*[+-]?[0-9]", line)]
-    pairs = [(n, line) for n, line in starts if _SPLIT_FRACTION.fullmatch(line)]
-    if pairs and all(_is_number(line) and "." not in line for _, line in starts):
-        if decimal is None:
-            raise ValueError(
-                f"line {pairs[0][0]}: {pairs[0][1]!r} may be one number or two: "
-                "pass --decimal comma or --decimal point"
-            )
-        return ";" if decimal == "," else ","
-    return ","
-
-
-def _width(cells: list[str]) -> int:
-    return max((j + 1 for j, cell in enumerate(cells) if cell), default=0)
+def _rows(lines: list[str], first: int, dialect: _Dialect, note: Note | None) -> Iterator[Row]:
+    """The rows from a line on, without comments and blank lines."""
+    separator, begun = dialect.separator, first > 1
+    numbered = enumerate(itertools.islice(lines, first - 1, None), first)
+    for number, line in numbered:
+        indented = line.lstrip() if separator != "\t" else line
+        if _starts_as_comment(indented) and _is_comment(line, dialect, at_top=not begun):
+            if note is not None:
+                note(f"skipped line {number} as a comment")
+            continue
+        while '"' in line and _is_open(line, separator):
+            _, more = next(numbered, (0, None))
+            if more is None or line.count("\n") > LINES_IN_A_CELL:
+                raise ValueError(f"line {number}: a quotation mark is never closed")
+            line += "\n" + more
+        cells = _split(line, separator)
+        if not any(cells) and len(cells) <= 1:
+            # A blank line is a missing value among the numbers of one column. Spaces alone are a
+            # row of missing values if they are as many as the separators of a row.
+            spaces = separator == " " and line == " " * (dialect.width - 1)
+            if not (spaces or '"' in line or (dialect.width == 1 and begun)):
+                continue
+        begun = begun or any(map(is_number, cells))
+        yield Row(number, cells, line.startswith('"') and not line.rstrip().endswith('"'))
 
 
-def _counts_up(cells: list[str]) -> bool:
-    return any(cells == [str(j + first) for j in range(len(cells))] for first in (0, 1))
-
-
-def _split_heading(rows: list[_Row], header: bool | None) -> tuple[list[_Row], list[_Row]]:
-    """The titles and column names, and the rows below them."""
-    width = max(_width(row.cells) for row in rows[len(rows) // 2 :])
-    count, numeric = 0, False
-    for row in rows:
-        cells = [cell for cell in row.cells if cell]
-        words = any(map(_is_name, cells)) and not any(map(_is_number, cells))
-        title = bool(cells) and _is_name(cells[0]) and _width(row.cells) != width
-        title |= len(cells) > 1 and all(map(_is_name, cells[:2]))  # "Run of 3 May", split at spaces
-        if not (words or title):
-            break
-        count += 1
-    if count == len(rows):
-        raise ValueError(f"line {rows[-1].line}: expected numbers, found {rows[-1].cells[0]!r}")
-
-    first, below = rows[count], rows[count + 1 :]
-    cells = first.cells[: _width(first.cells)]
-    named = count > 0 and _width(rows[count - 1].cells) >= max(2, width - 1)
-    if header is not None:
-        numeric = header
-    elif below and not named and cells:
-        filled = [cell for cell in cells if cell]
-        corner = cells[0] == "" and all(row.cells[0] for row in below)
-        if (
-            _counts_up(cells[1:])
-            and len(cells) > 1
-            and (corner or (_is_name(cells[0]) and not _is_name(below[0].cells[0])))
-        ):
-            numeric = True  # pandas, with its index
-        elif _counts_up(filled):
-            whole = all(re.fullmatch(r"[+-]?[0-9]*", cell) for row in below for cell in row.cells)
-            if whole or len(filled) < 3 or filled[0] == "1":
-                raise ValueError(
-                    f"line {first.line}: {', '.join(filled[:4])}{', …' * (len(filled) > 4)} may be "
-                    "column names or data: say which files have such names with --header"
-                )
-            numeric = True  # pandas, without its index
-    if numeric and not below:
-        raise ValueError(f"line {first.line}: there are no numbers below this header")
-    return rows[: count + numeric], rows[count + numeric :]
-
-
-def _trim(names: list[str] | None, rows: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
-    """Drop the empty margins, and require rows of one length."""
-    left = min(next((j for j, cell in enumerate(row.cells) if cell), 0) for row in rows)
-    widths = [_width(row.cells) for row in rows]
-    width = max(set(widths), key=lambda w: (widths.count(w), w))
-    for row, own in zip(rows, widths, strict=True):
-        if own > width or len(row.cells) < width:
-            raise ValueError(
-                f"line {row.line} has {own - left} values, and others have {width - left}"
-            )
-    if names is not None:
-        names = names[left : _width(names)]
-    return names, [_Row(row.line, row.cells[left:width]) for row in rows]
-
-
-def _has_index(names: list[str] | None, rows: list[_Row], index: bool | None) -> bool:
-    width, column = len(rows[0].cells), [row.cells[0] for row in rows]
-    if width < 2:
+def _is_comment(line: str, dialect: _Dialect, at_top: bool) -> bool:
+    """Whether a line that starts with # or % cannot be a row of the table."""
+    first, *rest = _split(line, dialect.separator)
+    kinds = set(map(kind, rest))
+    if first in ("#", "%") and dialect.separator == " ":
+        return True
+    if first == "#" and rest:  # It heads a column of row numbers.
         return False
-    if all(map(_is_name, column)):
-        if _SUMMARY.fullmatch(column[-1]):
-            raise ValueError(f"line {rows[-1].line}: {column[-1]!r} is not data: delete the line")
+    if kind(first) is Kind.MISSING:  # such as #N/A, or the #### of a column that is too narrow
+        return not (kinds <= {Kind.NUMBER, *GAPS} and (rest or dialect.width == 1))
+    if len(rest) + 1 != dialect.width or not rest:
         return True
-    if index is not None:
-        return index
-    if names is not None and len(names) == width and _INDEX_NAME.fullmatch(names[0]):
-        return True
-    if _counts_up(column):
-        if names is not None and len(names) == width - 1 > 1:  # R leaves out the corner cell
-            return True
-        if len(rows) > 2:
-            raise ValueError(
-                f"line {rows[0].line}: the first column counts {', '.join(column[:3])}, …, and may "
-                "be row names or data: say which files have such names with --index"
-            )
-    return False
+    if not kinds <= {Kind.NUMBER, *GAPS}:  # Names such as "% dry,iron" have no space after a comma.
+        return not at_top or dialect.separator == " " or dialect.separator + " " in line
+    if is_number(first[1:].strip()):  # It is a row that was commented out, or has a name like #1.
+        return dialect.numbers_first or first[1].isspace()
+    # A spreadsheet pads a comment with empty cells, as it does a named row of missing values.
+    return dialect.numbers_first or (at_top and first.startswith("#") and not any(rest))
 
 
-def _convert(rows: list[_Row], delimiter: str, decimal: str | None) -> Array:
-    marked: dict[str, tuple[int, str]] = {}  # the first number with each mark
-    doubtful = True
-    for row in rows:
-        for column, cell in enumerate(row.cells, 1):
-            if not _is_number(cell):
-                fix = "write nan for a missing value" if _MISSING.fullmatch(cell) else ""
-                fix = fix or "save plain numbers, without units or thousands separators"
-                found = repr(cell) if cell else "an empty cell"
-                raise ValueError(f"line {row.line}, value {column}: {found} is not a number: {fix}")
-            if mark := "," if "," in cell else "." if "." in cell else "":
-                marked.setdefault(mark, (row.line, cell))
-                doubtful = doubtful and _GROUPED.fullmatch(cell) is not None
+def _read_clean(lines: list[str], found: block.Block, dialect: _Dialect) -> Table | None:
+    """The table, by NumPy's much faster parser, if its block holds only plain numbers."""
+    if dialect.separator == ";" or found.left > found.has_row_names:
+        return None
+    body, names = lines[found.first_line - 1 :], []
 
-    if len(marked) == 2:
-        (line, cell), (other_line, other) = marked.values()
-        raise ValueError(
-            f"line {other_line}: {other!r} and {cell!r} on line {line} have different decimal marks"
+    def keep_name(cell: str) -> float:
+        names.append(cell.strip())
+        return 0.0
+
+    try:
+        values = np.loadtxt(
+            body,
+            delimiter=None if dialect.separator in (" ", ONE_COLUMN) else dialect.separator,
+            comments=None,
+            quotechar='"',
+            converters={0: keep_name} if found.has_row_names else None,
+            ndmin=2,
         )
-    for mark, (line, cell) in marked.items():
-        if doubtful and decimal is None and (mark == "," or delimiter == ";"):
-            raise ValueError(
-                f"line {line}: {cell!r} may be a fraction or thousands: "
-                "pass --decimal comma or --decimal point"
-            )
-        # Numbers that can only be fractions stay so: the flag may be meant for the other file.
-        if doubtful and decimal not in (None, mark) and (mark == "," or delimiter == ";"):
-            rows = [_Row(row.line, [cell.replace(mark, "") for cell in row.cells]) for row in rows]
-    plain = str.maketrans(",dD", ".ee")
-    return np.array([[float(cell.translate(plain)) for cell in row.cells] for row in rows])
+    except ValueError:
+        return None
+    if values.shape != (len(body), found.right) or any(map(_starts_as_comment, names)):
+        return None
+    numbers = range(found.first_line, len(lines) + 1)
+    return convert.named(np.ascontiguousarray(values[:, found.left :]), names, numbers, found)

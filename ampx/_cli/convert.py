@@ -1,0 +1,139 @@
+"""Turning the cells of a block into numbers. A cell that is not one is an error with its line."""
+
+import array
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from ampx._base.records import Array
+from ampx._cli.block import Block
+from ampx._cli.cells import GAPS, NAMES, is_number, kind, quote
+from ampx._cli.table import Layout, Note, Row, Table
+
+_PLAIN = re.compile(r"[0-9eE+\-.,\t]*")  # Where these are all of a row, `float` can judge it.
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a fraction, or thousands?
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.I)
+_TO_PYTHON = str.maketrans(",dD", ".ee")
+
+
+def convert(rows: Iterable[Row], block: Block, layout: Layout, marks: str, note: Note) -> Table:
+    """The table in the rows of a block. `marks` are those that may separate thousands here."""
+    lines, names, texts, skipped = [], [], [], 0
+    for row in rows:
+        if not any(row.cells):
+            if layout.skip_empty:
+                skipped += 1
+                continue
+            if not layout.missing:
+                raise ValueError(f"line {row.line} is empty: {_ways_out(layout, all_empty=True)}")
+            row = Row(row.line, [""] * block.right)
+        _require_width(row, block)
+        lines.append(row.line)
+        texts.append(_checked(row, block, layout))
+        if block.has_row_names:
+            names.append(row.cells[block.left - 1])
+    if skipped:
+        note(f"skipped {skipped} empty row(s)")
+    thousands = _thousands_mark(lines, texts, marks, layout.decimal)
+    numbers = array.array("d")
+    for text in texts:
+        plain = (text.replace(thousands, "") if thousands else text).translate(_TO_PYTHON)
+        numbers.extend(map(float, plain.split("\t")))
+    return named(np.array(numbers).reshape(len(texts), -1), names, lines, block)
+
+
+def named(values: Array, names: list[str], lines: list[int] | range, block: Block) -> Table:
+    """The table, once all its row names have been seen to be names."""
+    if not block.has_row_names:
+        return Table(values, None, block.column_names)
+    if _SUMMARY.fullmatch(names[-1]):
+        raise ValueError(f"line {lines[-1]}: {quote(names[-1])} is not data: delete the line")
+    if block.names_are_words:
+        for line, name in zip(lines, names, strict=True):
+            if is_number(name):
+                raise ValueError(
+                    f"line {line}: {quote(name)} is a number among the words of the first column: "
+                    "if they are all row names, name the file with --index"
+                )
+    return Table(values, names, block.column_names)
+
+
+def _require_width(row: Row, block: Block) -> None:
+    margin = block.left - block.has_row_names
+    if any(row.cells[:margin]):
+        raise ValueError(f"line {row.line} has a value to the left of the table")
+    if len(row.cells) < block.right or any(row.cells[block.right :]):
+        raise ValueError(
+            f"line {row.line} has {len(row.cells) - margin} values, "
+            f"and others have {block.right - margin}"
+        )
+
+
+def _checked(row: Row, block: Block, layout: Layout) -> str:
+    """The numbers of a row, joined by tabs, with nan for the missing ones."""
+    cells = row.cells[block.left : block.right]
+    text = "\t".join(cells)
+    if _PLAIN.fullmatch(text):
+        try:
+            if len(list(map(float, text.replace(",", ".").split("\t")))) == len(cells):
+                return text
+        except ValueError:
+            pass  # The loop below finds the cell.
+    for j, cell in enumerate(cells):
+        if is_number(cell):
+            continue
+        if kind(cell) not in GAPS or not layout.missing:
+            raise ValueError(_complaint(row, j, block, layout))
+        cells[j] = "nan"
+    return "\t".join(cells)
+
+
+def _complaint(row: Row, j: int, block: Block, layout: Layout) -> str:
+    cell, where = row.cells[block.left + j], f"line {row.line}, value {j + 1}"
+    if block.column_names and block.column_names[j]:
+        where += f" (column {quote(block.column_names[j])})"
+    if kind(cell) in GAPS:
+        at_edge = block.column_names is None and j in (0, block.right - block.left - 1)
+        fix = _ways_out(layout, all_empty=at_edge and not cell)
+        if row.line == block.first_line and not any(row.cells[block.left :]):
+            fix += "; or, if the line is a title, start it with #"
+    elif kind(cell) in NAMES and j == 0 and not block.has_row_names:
+        fix = "if the first column holds row names, name the file with --index"
+    else:
+        fix = "save plain numbers, without units or thousands separators"
+        fix += ", and with names in the first column only" * (kind(cell) in NAMES)
+    return f"{where}: {quote(cell) if cell else 'an empty cell'} is not a number: {fix}"
+
+
+def _ways_out(layout: Layout, all_empty: bool) -> str:
+    fix = "only Y_FILE may have missing values"
+    if layout.missing is not None:
+        fix = "pass --missing if it was not measured"
+    return fix + "; --skip-empty leaves out empty rows and margins" * all_empty
+
+
+def _thousands_mark(lines: list[int], texts: list[str], marks: str, decimal: str | None) -> str:
+    """The mark that separates thousands in these numbers, or "" if their mark is a decimal one."""
+    found = []
+    for mark in ".,":
+        if (i := next((i for i, text in enumerate(texts) if mark in text), None)) is not None:
+            cell = next(cell for cell in texts[i].split("\t") if mark in cell)
+            found.append((lines[i], cell, mark))
+    if len(found) == 2:
+        (line, cell, _), (later, other, _) = sorted(found)
+        raise ValueError(
+            f"line {later}: {quote(other)} and {quote(cell)} on line {line} have different "
+            "decimal marks: save plain numbers, without thousands separators"
+        )
+    for line, cell, mark in found:
+        marked = (cell for text in texts for cell in text.split("\t") if mark in cell)
+        # Numbers that can only be fractions stay so: --decimal may be meant for the other file.
+        if mark in marks and mark != decimal and all(map(_GROUPED.fullmatch, marked)):
+            if decimal is None:
+                raise ValueError(
+                    f"line {line}: {quote(cell)} may be a fraction or thousands: "
+                    "pass --decimal comma or --decimal point"
+                )
+            return mark
+    return ""
