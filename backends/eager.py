@@ -12,9 +12,10 @@ from numpy.linalg import LinAlgError
 from ampx._base.engine import Step
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Factor, Fit, Namespace, Options, Task
-from ampx._base.rows import choose_rows, count_true, count_up, gather, map_arrays, take_rows
+from ampx._base.rows import choose_rows, count_true, count_up, full, gather, map_arrays, take_rows
 from ampx._inference import passing
 from ampx._search import descent
+from ampx._search import walk as _walk
 
 MOVES_PER_CHECK = 8  # each check reads two numbers on the host, and so makes a GPU wait
 ROUNDS_PER_CHECK = 4  # of message passing
@@ -65,29 +66,43 @@ class EagerEngine:
         return value
 
     def search(self, matrix: Dense, task: Task, options: Options) -> Fit:
-        xp = self.xp
-
-        def slots_for(support: Array, moves: int) -> int:
-            largest = int(xp.max(count_true(xp, support, xp.int32)))
-            return max(1, min(largest + moves, options.max_support))
-
         def advance(state: descent.State, problem: descent.Problem) -> descent.State:
-            k = slots_for(state.factor.filled, MOVES_PER_CHECK)
-            if k > state.coefficient.shape[2]:
-                state = descent.grow(xp, state, k)
+            state = self._with_room(state, options)
             for _ in range(MOVES_PER_CHECK):
                 self.checkpoint()
                 state = descent.move(self, state, problem, options)
             return state
 
-        problem = descent.pose(xp, matrix, task)
-        k = 1 if task.start is None else slots_for(task.start != 0, 0)
+        problem = descent.pose(self.xp, matrix, task)
+        k = 1 if task.start is None else self._slots_for(task.start != 0, 0, options)
         state = descent.begin(self, problem, task.start, k, options)
         if task.skip is not None:
             state = state._replace(done=task.skip)
         return self._run(
             advance, functools.partial(descent.finish, self, options=options), state, problem
         )
+
+    def walk(self, matrix: Dense, stretch: Any, tally: Any, rules: Any, options: Options) -> Any:
+        def advance(walker: _walk.Walker, course: _walk.Course) -> _walk.Walker:
+            walker = walker._replace(state=self._with_room(walker.state, options))
+            for _ in range(MOVES_PER_CHECK):
+                self.checkpoint()
+                walker = _walk.step(self, walker, course, rules, options)
+            return walker
+
+        course = _walk.pose(self.xp, matrix, stretch, options)
+        k = self._slots_for(stretch.start != 0, 0, options)
+        first = _walk.begin(self, course, tally, k, options)
+        return self._run(advance, lambda walker, _: walker.tally, first, course)
+
+    def _slots_for(self, support: Array, moves: int, options: Options) -> int:
+        largest = int(self.xp.max(count_true(self.xp, support, self.xp.int32)))
+        return max(1, min(largest + moves, options.max_support))
+
+    def _with_room(self, state: descent.State, options: Options) -> descent.State:
+        """The state in a buffer that the moves up to the next check cannot overfill."""
+        k = self._slots_for(state.factor.filled, MOVES_PER_CHECK, options)
+        return descent.grow(self.xp, state, k) if k > state.coefficient.shape[2] else state
 
     def exchange(self, beliefs: passing.Beliefs, evidence: passing.Evidence, rules: Any) -> Any:
         step = functools.partial(passing.exchange, self.xp, rules=rules)
@@ -102,6 +117,16 @@ class EagerEngine:
 
     def first_true(self, mask: Array, k: int) -> Array:
         return self.xp.argsort(self.xp.astype(~mask, self.xp.int8), axis=1, stable=True)[:, :k]
+
+    def mark(self, columns: Array, chosen: Array, p: int) -> Array:
+        xp, n = self.xp, columns.shape[0]
+        columns = xp.where(chosen, columns, p)  # a spare column takes the rest
+        marked = full(xp, (n, p + 1), False, chosen)
+        try:
+            marked[count_up(xp, n, columns)[:, None], columns] = True
+        except IndexError:  # the standard does not ask for this kind of assignment
+            return xp.any(columns[:, :, None] == count_up(xp, p, columns), axis=1)
+        return marked[:, :p]
 
     def inverse_cholesky(self, blocks: Array) -> Array:
         xp, half = self.xp, blocks.shape[0] // 2

@@ -90,7 +90,8 @@ def make_solver(target):
         for array in arrays.values():
             assert type(array) is type(y)
             assert array.device == y.device
-        assert result.x.dtype == result.cost.dtype == y.dtype
+        assert result.x.dtype == y.dtype
+        assert back(result.cost).dtype == back(y).real.dtype
         return dataclasses.replace(result, **{k: back(v) for k, v in arrays.items()})
 
     solve.target = target

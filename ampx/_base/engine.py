@@ -40,6 +40,9 @@ class Engine(Protocol):
     def search(self, matrix: Any, task: Task, options: Options) -> Fit:
         """Search from ``task.start`` to a local minimum."""
 
+    def walk(self, matrix: Any, stretch: Any, tally: Any, rules: Any, options: Options) -> Any:
+        """Walk a stretch, and return the new tally. May overwrite the old one."""
+
     def exchange(self, beliefs: Any, evidence: Any, rules: Any) -> Any:
         """Pass messages until each signal's beliefs are settled."""
 
@@ -51,6 +54,9 @@ class Engine(Protocol):
 
     def first_true(self, mask: Array, k: int) -> Array:
         """The columns of each row's first k true entries; any column where it has fewer."""
+
+    def mark(self, columns: Array, chosen: Array, p: int) -> Array:
+        """An (n, p) mask that holds at each row's chosen columns."""
 
     def inverse_cholesky(self, blocks: Array) -> Array:
         """L⁻¹ for each block L Lᴴ. Where that fails the result may be anything."""

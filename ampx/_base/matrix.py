@@ -212,18 +212,31 @@ def analyse(xp: Namespace, A: Array, *, gram: bool, spectrum: bool) -> Prepared:
     columns = A.mT
     peak = xp.max(xp.abs(columns), axis=-1, keepdims=True)  # squares of raw entries may overflow
     usable = xp.isfinite(peak) & (peak > 0)
+    limits = xp.finfo(peak.dtype)
     atoms = xp.where(usable, columns, 0.0) / xp.where(usable, peak, 1.0)
+    atoms = _without_dust(xp, atoms, float(limits.smallest_normal) ** 0.5)
     length = xp.sqrt(xp.sum(squared(xp, atoms), axis=-1, keepdims=True))
     atoms = atoms / xp.where(usable, length, 1.0)
     # Flattening makes a copy in which each atom's entries lie side by side in memory.
     atoms = xp.reshape(xp.reshape(atoms, (-1,)), atoms.shape)
+    # The test of coherence makes much of a small Gram matrix anyway.
+    p, single = A.shape[-1], math.prod(A.shape[:-2]) == 1
+    gram = gram or (spectrum and single and p <= 4 * COHERENCE_PROBES)
+    table = None
+    if gram and p <= GRAM_ATOMS:
+        table = _without_dust(xp, atoms @ conj(xp, atoms).mT, 1e-3 * float(limits.eps))
     return Prepared(
         A=None,
         atoms=atoms,
         norms=(peak * length)[..., 0],
-        gram=atoms @ conj(xp, atoms).mT if gram and A.shape[-1] <= GRAM_ATOMS else None,
+        gram=table,
         spectrum=decompose(xp, atoms) if spectrum else None,
     )
+
+
+def _without_dust(xp: Namespace, table: Array, least: float) -> Array:
+    """Drop entries far below rounding, as in a blur's tails: their products slow a CPU down."""
+    return xp.where(xp.abs(table) < least, 0.0, table)
 
 
 def decompose(xp: Namespace, atoms: Array) -> Spectrum:

@@ -123,6 +123,11 @@ def full(
     return xp.full(shape, value, dtype=like.dtype if dtype is None else dtype, device=_device(like))
 
 
+def constant(xp: Namespace, table: Array, like: Array) -> Array:
+    """A NumPy array on the device of `like`."""
+    return xp.asarray(table, device=_device(like))
+
+
 def count_up(xp: Namespace, stop: int, like: Array, step: int = 1) -> Array:
     """The indices below `stop`, on the device of `like`."""
     return xp.arange(0, stop, step, device=_device(like))

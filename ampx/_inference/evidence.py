@@ -35,15 +35,18 @@ class Case(NamedTuple):
 
 
 def count_rows(xp: Namespace, matrix: Dense, y: Array) -> tuple[Array, Array]:
-    """How many measurements say something about the noise, and the rank of A.
+    """How many measurements say something about the noise, and the rank that a fit can use.
 
     Rows that are zero, repeated or centred leave directions in which neither A nor y has anything.
     Counted as measurements, they would look like proof that there is no noise.
     """
     q, p = matrix.shape[1:]
     energies, eps = matrix.rotation().energies(), float(xp.finfo(y.dtype).eps)
-    null = energies <= eps * xp.max(energies, axis=1, keepdims=True)
+    largest = xp.max(energies, axis=1, keepdims=True)
+    # Rows that truly depend on each other leave far less than the weak directions of a blur do.
+    null = energies <= 10 * eps**1.5 * largest
     rank = count_true(xp, ~null, energies.dtype)
+    usable = count_true(xp, energies > eps * largest, energies.dtype)
     rotated, outside = matrix.rotation().rotate(xp, y)
     leak = total(xp, xp.where(null, energies, 0.0)) / p  # what rounding left of A there
     beyond = outside + total(xp, xp.where(null, power(xp, rotated), 0.0))
@@ -54,7 +57,7 @@ def count_rows(xp: Namespace, matrix: Dense, y: Array) -> tuple[Array, Array]:
     # With more rows than atoms, the silence may also mean exact data. It does for certain if the
     # atoms are independent; otherwise it counts as one measurement.
     dependent = rank + xp.astype(rows > p, rank.dtype)
-    return xp.maximum(xp.where(silent & (rank < p), dependent, rows), 1.0), rank
+    return xp.maximum(xp.where(silent & (rank < p), dependent, rows), 1.0), usable
 
 
 def may_be_dense(case: Case) -> Array:
@@ -69,22 +72,34 @@ def size(xp: Namespace, fit: Fit) -> Array:
 
 def estimate(xp: Namespace, case: Case, fit: Fit) -> Model:
     """The prior that explains a fit best, by MacKay's rules. `case.known` is not consulted."""
-    _, c, p = fit.x.shape
-    freedom, k = fit.freedom[:, None], size(xp, fit)
-    noise = fit.misfit[:, None] / (c * xp.maximum(case.rows - freedom, 0.5))
-    noise = xp.maximum(noise, _rounding(xp, case, fit))
-    slab = slab_energy(xp, fit.x, case.strength) / (c * xp.maximum(freedom, 1.0))
+    misfit, freedom = fit.misfit[:, None], fit.freedom[:, None]
+    return from_moments(xp, case, power(xp, fit.x), misfit, freedom, size(xp, fit))
+
+
+def from_moments(
+    xp: Namespace, case: Case, squares: Array, misfit: Array, freedom: Array, k: Array
+) -> Model:
+    """`estimate`, from each atom's |x|² and the other figures of a fit, or from their averages."""
+    c, p = case.y.shape[1], squares.shape[1]
+    noise = misfit / (c * xp.maximum(case.rows - freedom, 0.5))
+    noise = xp.maximum(noise, _rounding(xp, case, total(xp, squares)))
+    slab = slab_energy(xp, squares, case.strength) / (c * xp.maximum(freedom, 1.0))
     narrowest = NARROWEST_SLAB * (noise if case.known.noise is None else case.known.noise)
     # A κ above ½ can make atoms free, which is sound only if y could determine them all.
     most = xp.where(case.rank < p, 0.5, xp.ones_like(k) - 0.5 / p)
     return Model(noise, xp.minimum(xp.maximum(k, 0.5) / p, most), xp.maximum(slab, narrowest))
 
 
-def _rounding(xp: Namespace, case: Case, fit: Fit) -> Array:
+def _rounding(xp: Namespace, case: Case, x_energy: Array) -> Array:
     """The variance that rounding gives y and A x, which is larger where the atoms cancel."""
-    return noise_floor(xp, case.y) * xp.maximum(
-        energy(xp, fit.x) / (fit.x.shape[1] * case.rows), 1.0
-    )
+    return noise_floor(xp, case.y) * xp.maximum(x_energy / (case.y.shape[1] * case.rows), 1.0)
+
+
+def is_exact(xp: Namespace, case: Case, fit: Fit) -> Array:
+    """Whether a fit leaves nothing but rounding, and that is no matter of course: (n, 1)."""
+    entries = case.rows * case.y.shape[1]
+    exact = fit.misfit[:, None] <= EXACT_NOISE * entries * _rounding(xp, case, energy(xp, fit.x))
+    return exact & ((size(xp, fit) < case.rows) | may_be_dense(case))  # any `rows` atoms fit
 
 
 def surprise(xp: Namespace, case: Case, fit: Fit, options: Options) -> Array:
@@ -96,12 +111,10 @@ def surprise(xp: Namespace, case: Case, fit: Fit, options: Options) -> Array:
     """
     k, p = size(xp, fit), fit.x.shape[2]
     unexplained = (fit.misfit + fit.shrinkage)[:, None]
-    floor = _rounding(xp, case, fit)
+    floor = _rounding(xp, case, energy(xp, fit.x))
     value = _surprise_of_noise(xp, case, unexplained, floor, options)
     if case.known.noise is None:
-        exact = fit.misfit[:, None] <= EXACT_NOISE * floor * case.rows * options.channels
-        telling = (k < case.rows) | may_be_dense(case)  # any `rows` atoms of many fit exactly
-        value = value - EXACT_ADVANTAGE * xp.astype(exact & telling, value.dtype)
+        value = value - EXACT_ADVANTAGE * xp.astype(is_exact(xp, case, fit), value.dtype)
     value = value + options.parts * options.channels * fit.volume[:, None]
     if options.nonneg:  # a half-Gaussian slab has twice the density
         value = value - 2 * math.log(2) * k

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ampx._base.records import Array, Namespace, Options
-from ampx._base.rows import clamp, power, total
+from ampx._base.rows import clamp, total
 
 # A ridge or a price this large, in working units, keeps an atom out just as infinity would, and
 # sums of such numbers still fit into float32.
@@ -64,9 +64,9 @@ def penalties(
     return ridge, price(xp, model.noise, xp.minimum(contrast, PROHIBITIVE), model.kappa, options)
 
 
-def slab_energy(xp: Namespace, x: Array, strength: Array) -> Array:
-    """‖x‖² in the units of the slab."""
-    return total(xp, power(xp, x) / xp.maximum(strength, 1 / PROHIBITIVE))
+def slab_energy(xp: Namespace, squares: Array, strength: Array) -> Array:
+    """‖x‖² in the units of the slab, from each atom's |x|²."""
+    return total(xp, squares / xp.maximum(strength, 1 / PROHIBITIVE))
 
 
 def leaning(xp: Namespace, model: Model, lean: Array) -> Model:

@@ -6,7 +6,7 @@ from ampx._base.records import Array, Fit, Namespace
 from ampx._base.rows import energy, power, total
 from ampx._base.status import Status
 from ampx._inference.model import Marginals
-from ampx._search.tolerances import CORRELATION_NOISE, EXACT_FIT
+from ampx._search.tolerances import EXACT_FIT, correlation_error
 
 # A row whose energy is below this many eps of the strongest row's leaves no trace in AᴴA.
 FAINT_ROW = 100.0
@@ -31,7 +31,8 @@ def review_status(engine: Engine, matrix: Dense, y: Array, fit: Fit) -> Array:
         matrix, y, fit, y_energy = fixed
         # A full buffer is no trouble if there is nothing left for another atom to gain.
         size = xp.sqrt(y_energy) + xp.sqrt(energy(xp, fit.x)[:, 0])
-        exact = fit.misfit + fit.shrinkage <= (EXACT_FIT * CORRELATION_NOISE * eps * size) ** 2
+        rounding = correlation_error(y.shape[2]) * eps * size
+        exact = fit.misfit + fit.shrinkage <= (EXACT_FIT * rounding) ** 2
         status = xp.where(exact & (status == int(Status.SUPPORT_FULL)), 0, status)
 
         # One row of great weight can make a fit look exact while all the others go unexplained.

@@ -1,16 +1,18 @@
 """The steps for a prior that must be estimated, in working units.
 
 A signal goes through a few legs. Each has its own start, and alternates between a search and a new
-estimate of the prior. The least surprising fit of all stays. Every choice depends on A and that
-signal alone.
+estimate of the prior; the least surprising fit stays. On correlated atoms a walk goes on from
+there. Every choice depends on A and that signal alone.
 """
 
+import functools
 from typing import NamedTuple
 
 from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Fit, Namespace, Options, Task
-from ampx._base.rows import choose_rows, energy, full, magnitude
+from ampx._base.rows import choose_rows, energy, full, magnitude, power
+from ampx._base.status import Status
 from ampx._inference import evidence
 from ampx._inference.evidence import SPARE_ATOMS, Case
 from ampx._inference.model import (
@@ -24,7 +26,7 @@ from ampx._inference.model import (
     slab_energy,
 )
 from ampx._inference.passing import MOST_LOAD
-from ampx._method import starts
+from ampx._method import starts, touring
 
 # A fit is convincing if it is less surprising than plain noise by this much a measurement, and
 # implausible if it is more so by as much. The margin is for signals near the limit of recovery,
@@ -34,6 +36,7 @@ CLEAR_SURPRISE = 0.4
 # Two fits tie within this margin, and the earlier stays. Otherwise rounding would choose between
 # two routes to one support.
 TIED_SURPRISE = 0.5
+NEARER = 1.01  # likewise for the ratio of two squared distances
 
 # The greedy path lowers σ² by at least this factor from one search to the next.
 PATH_STEP = 2.0
@@ -45,6 +48,9 @@ MOST_SEARCHES = 60  # in one leg
 # when there is no noise and message passing stops on its way down.
 STALE_NOISE = 0.25
 
+FEW_ATOMS = 6  # a walk soon rearranges this many, and needs no convex start
+LIKELY = 0.25  # after a walk, atoms with a higher inclusion probability start a search
+
 
 class _Trial(NamedTuple):
     """A fit, with the estimates under which it is a local minimum."""
@@ -55,19 +61,24 @@ class _Trial(NamedTuple):
 
 
 class _Leg(NamedTuple):
-    """The next search of a leg."""
+    """A leg under way."""
 
-    start: Array  # (n, p)
-    model: Model
+    best: _Trial  # of all legs so far
+    start: Array  # (n, p) of the next search
+    model: Model  # for the next search
     cooling: Array  # (n,) whether this is the greedy path, on which σ² must fall
     to_beat: Array  # (n,) any other leg ends with a search that is no less surprising than this
+    done: Array  # (n,)
 
 
 class _Quest(NamedTuple):
-    best: _Trial
+    """What one leg hands to the next."""
+
     leg: _Leg
     trusted: Array  # (n,) the answer of message passing needs no second opinion
-    done: Array  # (n,) with the present leg
+    walked: Array  # (n,)
+    marginals: Marginals  # those of message passing, or of the walk once there was one
+    rival: _Trial  # after the walk: the local minimum below its likeliest support
 
 
 class _Setting(NamedTuple):
@@ -82,68 +93,82 @@ def infer(
     engine: Engine, matrix: Dense, y: Array, known: Model, strength: Array, options: Options
 ) -> tuple[Fit, Model, Marginals]:
     """A fit, the prior whose cost it minimises, and what is believed of each atom."""
-    xp, spectrum = engine.xp, matrix.rotation()
-    case = Case(matrix, y, known, strength, *evidence.count_rows(xp, matrix, y))
+    case = Case(matrix, y, known, strength, *evidence.count_rows(engine.xp, matrix, y))
     guess = starts.guess(engine, matrix, y, case.rows, known, None, options)
-    believed = guess.sound & spectrum.is_random_like()
-    model, lean = _read_guess(xp, case, guess, believed, options)
-    setting = _Setting(case._replace(matrix=matrix.for_search()), spectrum.is_incoherent(), lean)
-
-    def from_messages(quest: _Quest, _: _Setting) -> _Quest:
-        return quest
-
-    def along_the_path(quest: _Quest, setting: _Setting) -> _Quest:
-        trusted = _is_trusted(xp, setting, guess.start, quest.best, options)
-        trusted = trusted if options.grid is None else trusted | believed
-        return _along_the_path(engine, quest._replace(trusted=trusted), setting)
-
-    plans = [from_messages, along_the_path]
-    if strength.shape[1] <= SPARE_ATOMS * y.shape[2] + 1:
-        plans.append(lambda quest, setting: _from_all_atoms(engine, quest, setting))
-    plans.append(lambda quest, setting: _from_the_best(engine, quest, setting))
-
-    def run(quest: _Quest, setting: _Setting) -> _Quest:
-        def step(quest: _Quest, setting: _Setting) -> _Quest:
-            return _search_and_estimate(engine, quest, setting, options)
-
-        found: _Quest = engine.iterate(step, quest, setting, MOST_SEARCHES)
-        return found
-
-    nobody = xp.zeros_like(believed)
-    blank = starts.blank_fit(xp, y, strength.shape[1], strength)
-    once = _Leg(guess.start, model, nobody, to_beat=-blank.cost)
-    quest = engine.in_turn(
-        tuple(plans), run, _Quest(_Trial(blank, model, blank.cost), once, nobody, nobody), setting
-    )
-
-    best, marginals = quest.best, guess.marginals
-    if engine.maybe(~quest.trusted):
-        own = _marginals_of_fit(xp, case, best, options)
-        believed = believed & (quest.trusted | starts.agrees(xp, guess.start, best.fit))
-        marginals = choose_rows(xp, believed, marginals, own)
-    return best.fit, _prior(xp, setting, best.model), marginals
+    return _take_legs(engine, case, guess, options)
 
 
 def average(
     engine: Engine, matrix: Dense, y: Array, known: Model, strength: Array, options: Options
 ) -> tuple[Marginals, Array, Array]:
     """The posterior's marginals, with σ² and a status."""
-    xp = engine.xp
-    rows = evidence.count_rows(xp, matrix, y)[0]
-    guess = starts.guess(engine, matrix, y, rows, known, None, options)
-    found = guess.marginals, guess.model.noise, full(xp, guess.sound.shape, 0, y, xp.int32)
-    if options.incoherent:
+    xp, spectrum = engine.xp, matrix.rotation()
+    case = Case(matrix, y, known, strength, *evidence.count_rows(xp, matrix, y))
+    guess = starts.guess(engine, matrix, y, case.rows, known, None, options)
+    marginals, status = guess.marginals, full(xp, guess.sound.shape, 0, y, xp.int32)
+    if engine.maybe(~guess.sound):
+        variance = xp.where(guess.sound[:, None, None], marginals.variance, _ignorance(xp, case))
+        marginals = marginals._replace(variance=variance)
+    found = marginals, guess.model.noise, status
+    wide = not _could_be_dense(case)
+    if options.incoherent and wide:
         return found
 
-    def by_search(_: object, fixed: tuple[Dense, Array, Model, Array]) -> tuple[object, ...]:
-        fit, model, marginals = infer(engine, *fixed, options)
-        return marginals, model.noise + xp.zeros_like(fit.cost[:, None]), fit.status
+    def by_walking(_: object, fixed: tuple[Case, starts.Guess]) -> tuple[Marginals, Array, Array]:
+        fit, model, marginals = _take_legs(engine, *fixed, options)
+        doubtful = fit.status == int(Status.ILL_CONDITIONED)
+        return marginals, model.noise, xp.where(doubtful, fit.status, 0)
 
-    unlike = xp.broadcast_to(~matrix.rotation().is_random_like(), guess.sound.shape)
-    averaged: tuple[Marginals, Array, Array] = engine.when(
-        unlike, by_search, found, (matrix, y, known, strength)
-    )
+    # On a wide incoherent matrix, no search recovers what message passing could not.
+    final = spectrum.is_random_like() & (guess.sound | (spectrum.is_incoherent() & wide))
+    averaged: tuple[Marginals, Array, Array] = engine.when(~final, by_walking, found, (case, guess))
     return averaged
+
+
+def _take_legs(
+    engine: Engine, case: Case, guess: starts.Guess, options: Options
+) -> tuple[Fit, Model, Marginals]:
+    xp, spectrum = engine.xp, case.matrix.rotation()
+    believed = guess.sound & spectrum.is_random_like()
+    model, lean = _read_guess(xp, case, guess, believed, options)
+    setting = _Setting(case, spectrum.is_incoherent(), lean)
+
+    def from_messages(quest: _Quest, _: _Setting) -> _Quest:
+        return quest
+
+    def along_the_path(quest: _Quest, setting: _Setting) -> _Quest:
+        trusted = _is_trusted(xp, setting, guess.start, quest.leg.best, options)
+        trusted = trusted if options.grid is None else trusted | believed
+        return _along_the_path(engine, options, quest._replace(trusted=trusted), setting)
+
+    later = [_from_all_atoms] if _could_be_dense(case) else []
+    if not options.incoherent or options.method == "thorough":
+        later += [_from_the_lasso, _from_a_walk, _from_likely_atoms]
+    bound = (functools.partial(plan, engine, options) for plan in (*later, _from_the_best))
+
+    def run(quest: _Quest, setting: _Setting) -> _Quest:
+        step = functools.partial(_search_and_estimate, engine, options)
+        light = setting._replace(case=setting.case._replace(matrix=case.matrix.for_search()))
+        return quest._replace(leg=engine.iterate(step, quest.leg, light, MOST_SEARCHES))
+
+    nobody = xp.zeros_like(believed)
+    fit = starts.blank_fit(xp, case.y, case.strength.shape[1], case.strength)
+    blank = _Trial(fit, model, fit.cost)
+    once = _Leg(blank, guess.start, model, nobody, to_beat=-fit.cost, done=nobody)
+    first = _Quest(once, nobody, nobody, guess.marginals, blank)
+    quest = engine.in_turn((from_messages, along_the_path, *bound), run, first, setting)
+
+    best, marginals = quest.leg.best, quest.marginals
+    if engine.maybe(~quest.trusted):
+        believed = believed & (quest.trusted | starts.agrees(xp, guess.start, best.fit))
+        own = _marginals_of_fit(xp, case, best, options)
+        marginals = choose_rows(xp, believed | quest.walked, marginals, own)
+    return best.fit, _prior(xp, setting, best.model), marginals
+
+
+def _could_be_dense(case: Case) -> bool:
+    """False if the shape alone rules out `evidence.may_be_dense`."""
+    return bool(case.strength.shape[1] <= SPARE_ATOMS * case.y.shape[2] + 1)
 
 
 def _read_guess(
@@ -152,7 +177,7 @@ def _read_guess(
     """The estimates of message passing as the first search takes them, and the grid's lean."""
     # Message passing gave all normalised atoms one slab; the prior gives one to those of A.
     tiny, (noise, kappa, slab) = noise_floor(xp, case.y), guess.model
-    in_units = slab_energy(xp, guess.start[:, None, :], case.strength)
+    in_units = slab_energy(xp, guess.start**2, case.strength)
     slab = slab * (in_units + tiny) / (energy(xp, guess.start) + tiny)
     overall = xp.minimum(xp.mean(kappa, axis=1, keepdims=True), 0.5)
     lean = None
@@ -192,63 +217,127 @@ def _with_noise(xp: Namespace, case: Case, model: Model) -> Model:
     return model if noise is None else model._replace(noise=noise + xp.zeros_like(model.noise))
 
 
-def _along_the_path(engine: Engine, quest: _Quest, setting: _Setting) -> _Quest:
+def _begin_leg(
+    xp: Namespace, quest: _Quest, wanted: Array, start: Array, model: Model, to_beat: float
+) -> _Quest:
+    """With −∞ to beat, the leg is one search; with ∞, it goes on for as long as it improves."""
+    bar = xp.full_like(quest.leg.to_beat, to_beat)
+    leg = _Leg(quest.leg.best, start, model, xp.zeros_like(wanted), bar, done=~wanted)
+    return quest._replace(leg=leg)
+
+
+def _dethroned(xp: Namespace, quest: _Quest) -> _Quest:
+    """The first fit of the leg that begins will replace the best, whatever its surprise."""
+    best = quest.leg.best
+    best = best._replace(surprise=xp.where(quest.leg.done, best.surprise, xp.inf))
+    return quest._replace(leg=quest.leg._replace(best=best))
+
+
+def _along_the_path(engine: Engine, options: Options, quest: _Quest, setting: _Setting) -> _Quest:
     """Begin with no atoms and all of y as noise, and make atoms ever cheaper."""
-    xp, case = engine.xp, setting.case
-    if not engine.maybe(~quest.trusted):
+    xp, case, wanted = engine.xp, setting.case, ~quest.trusted
+    if not engine.maybe(wanted):
         return quest
-    whole = xp.maximum(energy(xp, case.y) / case.y.shape[1], noise_floor(xp, case.y))
+    whole = xp.maximum(energy(xp, case.y) / options.channels, noise_floor(xp, case.y))
     model = Model(whole / case.rows, xp.full_like(whole, 0.5 / case.strength.shape[1]), whole)
-    leg = _Leg(xp.zeros_like(quest.leg.start), model, xp.ones_like(quest.done), quest.leg.to_beat)
-    return quest._replace(leg=leg, done=quest.trusted)
+    quest = _begin_leg(xp, quest, wanted, xp.zeros_like(quest.leg.start), model, xp.inf)
+    return quest._replace(leg=quest.leg._replace(cooling=wanted))
 
 
-def _from_all_atoms(engine: Engine, quest: _Quest, setting: _Setting) -> _Quest:
+def _from_all_atoms(engine: Engine, options: Options, quest: _Quest, setting: _Setting) -> _Quest:
     """Begin with least squares, where y determines that."""
     xp, case = engine.xp, setting.case
     wanted = ~quest.trusted & evidence.may_be_dense(case)[:, 0]
     if not engine.maybe(wanted):
         return quest
     floor, p = noise_floor(xp, case.y), case.strength.shape[1]
-    slab = xp.maximum(energy(xp, case.y) / (case.y.shape[1] * p), floor)
+    slab = xp.maximum(energy(xp, case.y) / (options.channels * p), floor)
     model = Model(xp.full_like(slab, floor), xp.full_like(slab, 0.5), slab)
-    never = xp.full_like(quest.leg.to_beat, xp.inf)
-    leg = _Leg(xp.ones_like(quest.leg.start), model, xp.zeros_like(wanted), never)
-    return quest._replace(leg=leg, done=~wanted)
+    return _begin_leg(xp, quest, wanted, xp.ones_like(quest.leg.start), model, xp.inf)
 
 
-def _from_the_best(engine: Engine, quest: _Quest, setting: _Setting) -> _Quest:
-    """Estimate the prior from the best fit, so that the answer is a minimum under its own prior."""
-    xp, case, best = engine.xp, setting.case, quest.best
-    model = _with_noise(xp, case, evidence.estimate(xp, case, best.fit))
-    wanted = ~quest.trusted | (model.noise < STALE_NOISE * best.model.noise)[:, 0]
+def _from_the_lasso(engine: Engine, options: Options, quest: _Quest, setting: _Setting) -> _Quest:
+    """On correlated atoms, begin with the convex start if the best fit has more than a few."""
+    xp, case, best = engine.xp, setting.case, quest.leg.best
+    wanted = ~quest.trusted & (~setting.incoherent | (options.method == "thorough"))
     if not engine.maybe(wanted):
         return quest
-    never = xp.full_like(best.surprise, xp.inf)
-    leg = _Leg(magnitude(xp, best.fit.x), model, xp.zeros_like(wanted), never)
-    best = best._replace(surprise=xp.where(wanted, never, best.surprise))
-    return _Quest(best, leg, quest.trusted, ~wanted)
+    wanted = wanted & (evidence.size(xp, best.fit)[:, 0] > FEW_ATOMS)
+    model = _with_noise(xp, case, evidence.estimate(xp, case, best.fit))
+    start = starts.from_lasso(engine, case.matrix, case.y, model, wanted, options)
+    return _begin_leg(xp, quest, wanted, start, model, xp.inf)
 
 
-def _search_and_estimate(
-    engine: Engine, quest: _Quest, setting: _Setting, options: Options
-) -> _Quest:
+def _from_a_walk(engine: Engine, options: Options, quest: _Quest, setting: _Setting) -> _Quest:
+    """Walk on from the best fit, and descend from the likeliest support under the walk's prior."""
+    xp, case, best = engine.xp, setting.case, quest.leg.best
+    thorough = options.method == "thorough" or options.posterior
+    wanted = ~quest.trusted & (~setting.incoherent | thorough)
+    if not engine.maybe(wanted):
+        return quest
+    wanted = wanted & ~evidence.is_exact(xp, case, best.fit)[:, 0]
+    itinerary = touring.FULL if thorough else touring.WHILE_IN_DOUBT
+
+    def walk(found: tuple[Array, Model, Marginals], fixed: tuple[Case, Array]) -> object:
+        return touring.under_a_prior(engine, fixed[0], *found[:2], ~fixed[1], itinerary, options)
+
+    found = magnitude(xp, best.fit.x), evidence.estimate(xp, case, best.fit), quest.marginals
+    start, model, marginals = engine.when(
+        wanted, walk, found, (case._replace(matrix=case.matrix.for_search()), wanted)
+    )
+    quest = quest._replace(walked=wanted, marginals=marginals)
+    return _dethroned(
+        xp, _begin_leg(xp, quest, wanted, start, _with_noise(xp, case, model), -xp.inf)
+    )
+
+
+def _from_likely_atoms(engine: Engine, options: Options, quest: _Quest, _: _Setting) -> _Quest:
+    """Under the same prior, descend from the atoms that the walk often had."""
+    xp, best, marginals = engine.xp, quest.leg.best, quest.marginals
+    if not engine.maybe(quest.walked):
+        return quest
+    start = xp.where(marginals.probability > LIKELY, magnitude(xp, marginals.mean), 0.0)
+    quest = _begin_leg(xp, quest._replace(rival=best), quest.walked, start, best.model, -xp.inf)
+    return _dethroned(xp, quest)
+
+
+def _from_the_best(engine: Engine, options: Options, quest: _Quest, setting: _Setting) -> _Quest:
+    """Estimate the prior from the best fit, so that the answer is a minimum under its own prior."""
+    xp, case, best = engine.xp, setting.case, quest.leg.best
+    if engine.maybe(quest.walked):
+        # Of the walk's two minima, the one nearer to the posterior mean has the smaller expected
+        # error. That is a better guide than the cost, in which they differ by chance.
+        mean = quest.marginals.mean
+        ours, theirs = (
+            slab_energy(xp, power(xp, trial.fit.x - mean), case.strength)[:, 0]
+            for trial in (best, quest.rival)
+        )
+        best = choose_rows(xp, quest.walked & (theirs <= NEARER * ours), quest.rival, best)
+        quest = quest._replace(leg=quest.leg._replace(best=best))
+    model = _with_noise(xp, case, evidence.estimate(xp, case, best.fit))
+    wanted = ~(quest.trusted | quest.walked) | (model.noise < STALE_NOISE * best.model.noise)[:, 0]
+    if not engine.maybe(wanted):
+        return quest
+    return _dethroned(
+        xp, _begin_leg(xp, quest, wanted, starts.from_fit(xp, best.fit), model, xp.inf)
+    )
+
+
+def _search_and_estimate(engine: Engine, options: Options, leg: _Leg, setting: _Setting) -> _Leg:
     """One step of any leg."""
-    xp, case, leg = engine.xp, setting.case, quest.leg
+    xp, case = engine.xp, setting.case
     ridge, rho = penalties(xp, _prior(xp, setting, leg.model), case.strength, options)
-    task = Task(case.y, ridge, rho, leg.start, quest.done)
-    fit = starts.search(engine, case.matrix, task, options)
+    fit = starts.search(engine, case.matrix, Task(case.y, ridge, rho, leg.start, leg.done), options)
     trial = _Trial(fit, leg.model, evidence.surprise(xp, case, fit, options))
-    better = (trial.surprise + TIED_SURPRISE < quest.best.surprise) | xp.isinf(quest.best.surprise)
-    best = choose_rows(xp, better, trial, quest.best)
+    better = (trial.surprise + TIED_SURPRISE < leg.best.surprise) | xp.isinf(leg.best.surprise)
+    best = choose_rows(xp, better, trial, leg.best)
 
     estimates = evidence.estimate(xp, case, fit)
     model, done = _with_noise(xp, case, estimates), ~(trial.surprise < leg.to_beat - TIED_SURPRISE)
     if engine.maybe(leg.cooling):
         cooled, ended = _cool(xp, setting, trial, estimates, best, options)
         model, done = choose_rows(xp, leg.cooling, (cooled, ended), (model, done))
-    leg = _Leg(magnitude(xp, fit.x), model, leg.cooling, trial.surprise)
-    return _Quest(best, leg, quest.trusted, done)
+    return _Leg(best, starts.from_fit(xp, fit), model, leg.cooling, trial.surprise, done)
 
 
 def _cool(
@@ -273,10 +362,15 @@ def _cool(
 
 def _marginals_of_fit(xp: Namespace, case: Case, trial: _Trial, options: Options) -> Marginals:
     """Marginals that take a convincing fit's support for certain, and know nothing otherwise."""
-    x, p = trial.fit.x, case.strength.shape[1]
+    x = trial.fit.x
     used = xp.astype(magnitude(xp, x) > 0, case.rows.dtype)
     spare = xp.maximum(1 - trial.fit.freedom[:, None] / case.rows, 1 / case.rows)
-    convincing = (trial.surprise < _as_noise(xp, case, options, margin=0.0))[:, None]
-    unknown = energy(xp, case.y) / (options.channels * p)
-    variance = xp.where(convincing, used * trial.model.noise / spare, unknown)
-    return Marginals(x, xp.broadcast_to(variance[:, None, :], x.shape), used)
+    convincing = (trial.surprise < _as_noise(xp, case, options, margin=0.0))[:, None, None]
+    variance = (used * trial.model.noise / spare)[:, None, :]
+    variance = xp.where(convincing, variance, _ignorance(xp, case))
+    return Marginals(x, xp.broadcast_to(variance, x.shape), used)
+
+
+def _ignorance(xp: Namespace, case: Case) -> Array:
+    """The (n, 1, 1) variance of an entry of x, if nothing but the energy of y is known."""
+    return energy(xp, case.y)[:, None, :] / (case.y.shape[1] * case.strength.shape[1])

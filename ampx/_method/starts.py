@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 from ampx._base.engine import Engine
-from ampx._base.matrix import Dense
+from ampx._base.matrix import Dense, Rotated
 from ampx._base.records import Array, Fit, Namespace, Options, Task
 from ampx._base.rows import count_true, full, magnitude
+from ampx._inference import convex
 from ampx._inference.model import PROHIBITIVE, Marginals, Model
 from ampx._inference.passing import pass_messages
 
@@ -31,6 +32,30 @@ def guess(
     )
     likely = (marginals.probability > 0.5) & sound[:, None]
     return Guess(xp.where(likely, magnitude(xp, marginals.mean), 0.0), marginals, model, sound)
+
+
+def from_fit(xp: Namespace, fit: Fit) -> Array:
+    """A fit as the next start, less the coefficients that are mere rounding.
+
+    The search cannot tell those on correlated atoms, where its own x is far less exact than the
+    refined one. It puts back any that matter.
+    """
+    size = magnitude(xp, fit.x)
+    dust = float(xp.finfo(size.dtype).eps) ** 0.5 * xp.max(size, axis=1, keepdims=True)
+    return xp.where(size > dust, size, 0.0)
+
+
+def from_lasso(
+    engine: Engine, matrix: Dense, y: Array, model: Model, wanted: Array, options: Options
+) -> Array:
+    """The convex start for the signals that want it, and an empty one for the others."""
+    p = matrix.shape[-1]
+
+    def lasso(_: Array, fixed: tuple[Rotated, Array, Array, Array]) -> Array:
+        return convex.lasso(engine, fixed[0], p, *fixed[1:], options)
+
+    empty = full(engine.xp, (y.shape[0], p), 0, model.noise)
+    return engine.when(wanted, lasso, empty, (matrix.rotation(), y, model.noise, model.slab))
 
 
 def agrees(xp: Namespace, start: Array, fit: Fit) -> Array:

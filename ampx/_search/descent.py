@@ -28,11 +28,11 @@ from ampx._base.status import Status
 from ampx._search import factor as _factor
 from ampx._search.factor import Response, fresh_pivot, pivot_floor, respond, to_slots
 from ampx._search.tolerances import (
-    CORRELATION_NOISE,
     DOUBTFUL_COST,
     DOUBTFUL_GAIN,
     EXACT_FIT,
     REFINEMENTS,
+    correlation_error,
 )
 
 
@@ -128,18 +128,45 @@ def grow(xp: Namespace, state: State, k: int) -> State:
 def move(engine: Engine, state: State, problem: Problem, options: Options) -> State:
     """Score the moves, pick one, check it against the factor, and make it."""
     xp = engine.xp
-    noise = _noise(xp, problem, state.coefficient)
+    noise = correlation_noise(xp, problem, state.coefficient)
     state, choice = _choose(xp, state, problem, noise, options)
     choice = engine.fence(choice)
+    response, pull = respond_to(xp, state, problem, choice), pull_of(xp, state, choice)
+    state, weight = _examine(xp, state, problem, choice, response, pull, options)
+    return apply(engine, state, problem, choice, response, weight, pull)
 
-    factor, x = state.factor, state.coefficient
-    here = count_up(xp, x.shape[2], x) == choice.slot
-    axis = xp.astype(here, x.dtype)
+
+def respond_to(xp: Namespace, state: State, problem: Problem, choice: Choice) -> Response:
+    """How the other coefficients respond as an atom enters or leaves."""
+    factor = state.factor
     overlap = problem.matrix.gram_entries(xp, choice.atom, factor.atom_of_slot)
-    response = respond(xp, factor.inverse, xp.where(choice.inserting, overlap, axis))
-    direction = xp.where(choice.inserting, axis - response.whole, response.whole)
-    state, weight, advance = _examine(xp, state, problem, choice, response, options)
-    direction, weight, advance = engine.fence((direction, weight, advance))
+    axis = xp.astype(count_up(xp, overlap.shape[1], overlap) == choice.slot, overlap.dtype)
+    return respond(xp, factor.inverse, xp.where(choice.inserting, overlap, axis))
+
+
+def pull_of(xp: Namespace, state: State, choice: Choice) -> Array:
+    """What drives a move, (n, c, 1): an entering atom's correlation, or a leaving one's x."""
+    entering = gather(xp, state.correlation, choice.atom)
+    leaving = gather(xp, state.coefficient, choice.slot)
+    return xp.where(choice.inserting[:, None, :], entering, leaving)
+
+
+def apply(
+    engine: Engine,
+    state: State,
+    problem: Problem,
+    choice: Choice,
+    response: Response,
+    weight: Array,
+    pull: Array,
+) -> State:
+    """Make a move. `weight` is that of its rank-one change to G_SS⁻¹: 1/s, −1/h, or 0 to stay."""
+    xp, factor, x = engine.xp, state.factor, state.coefficient
+    here = count_up(xp, x.shape[2], x) == choice.slot
+    direction = xp.where(
+        choice.inserting, xp.astype(here, x.dtype) - response.whole, response.whole
+    )
+    direction, weight, advance = engine.fence((direction, weight, weight[:, None, :] * pull))
 
     moved, entered = weight != 0, weight > 0
     chosen = count_up(xp, state.banned.shape[1], x) == choice.atom
@@ -152,6 +179,12 @@ def move(engine: Engine, state: State, problem: Problem, options: Options) -> St
     )
     push = _push(engine, problem, during, direction[:, None, :])
     filled = factor.filled ^ (here & moved)
+    if state.pivot is not None:  # an insertion multiplies the determinant by s, and a removal by h
+        state = state._replace(
+            pivot=state.pivot - weight * power(xp, push),
+            log_det=state.log_det - xp.log(xp.abs(xp.where(moved, weight, 1.0))),
+        )
+    spread = state.inverse_diagonal + weight * squared(xp, direction)
     return state._replace(
         factor=during._replace(
             inverse=_factor.update(engine, factor.inverse, response, choice.slot, weight),
@@ -159,15 +192,8 @@ def move(engine: Engine, state: State, problem: Problem, options: Options) -> St
             slot_of_atom=xp.where(chosen & (weight < 0), 0, during.slot_of_atom),
         ),
         coefficient=xp.where(filled[:, None, :], x + advance * direction[:, None, :], 0.0),
-        inverse_diagonal=xp.where(
-            filled, state.inverse_diagonal + weight * squared(xp, direction), 0.0
-        ),
+        inverse_diagonal=xp.where(filled, spread, 0.0),
         correlation=state.correlation - advance * push,
-        pivot=state.pivot - weight * power(xp, push) if options.exact else None,
-        # An insertion multiplies the determinant by s, and a removal by h.
-        log_det=state.log_det - xp.log(xp.abs(xp.where(moved, weight, 1.0)))
-        if options.exact
-        else None,
         banned=(state.banned | chosen) & ~moved,
         n_iter=state.n_iter + xp.astype(moved & ~choice.stepping_back, xp.int32),
     )
@@ -179,10 +205,10 @@ def _push(engine: Engine, problem: Problem, factor: Factor, by_slot: Array) -> A
     return problem.matrix.gram_times(engine.xp, spread) + problem.ridge[:, None, :] * spread
 
 
-def _noise(xp: Namespace, problem: Problem, x: Array) -> Array:
+def correlation_noise(xp: Namespace, problem: Problem, x: Array) -> Array:
     """The rounding error to expect in a correlation."""
     eps = float(xp.finfo(x.dtype).eps)
-    return CORRELATION_NOISE * eps * (problem.y_norm + xp.sqrt(energy(xp, x)))
+    return correlation_error(problem.y.shape[2]) * eps * (problem.y_norm + xp.sqrt(energy(xp, x)))
 
 
 def _norm(xp: Namespace, a: Array) -> Array:
@@ -195,11 +221,20 @@ def _least(xp: Namespace, values: Array) -> tuple[Array, Array]:
     return gather(xp, values, position), position
 
 
+def useful_correlation(xp: Namespace, state: State, noise: Array, options: Options) -> Array:
+    """The size of each atom's correlation that stands above rounding, and has an allowed sign."""
+    size = state.correlation[:, 0, :] if options.nonneg else _norm(xp, state.correlation)
+    return xp.maximum(size - noise, 0.0)
+
+
+def first_free(xp: Namespace, factor: Factor) -> Array:
+    return xp.argmin(xp.astype(factor.filled, xp.int8), axis=1, keepdims=True)
+
+
 def _best_insertion(
     xp: Namespace, state: State, problem: Problem, noise: Array, options: Options
 ) -> tuple[Array, Array]:
-    useful = state.correlation[:, 0, :] if options.nonneg else _norm(xp, state.correlation)
-    useful = xp.maximum(useful - noise, 0.0)
+    useful = useful_correlation(xp, state, noise, options)
     floor = pivot_floor(xp, xp.ones_like(noise))
     curvature = xp.maximum(state.pivot, floor) if options.exact else problem.diagonal
     allowed = (state.factor.slot_of_atom == 0) & ~state.banned
@@ -247,13 +282,12 @@ def _choose(
     inserting = inserting & free
 
     status = xp.where(free & ~moving & (insert_gain < 0), int(Status.SUPPORT_FULL), state.status)
-    first_free = xp.argmin(xp.astype(factor.filled, xp.int8), axis=1, keepdims=True)
     choice = Choice(
         inserting=inserting,
         removing=(moving & ~inserting) | stepping_back,
         stepping_back=stepping_back,
         atom=xp.where(inserting, atom, gather(xp, factor.atom_of_slot, slot)),
-        slot=xp.where(inserting, first_free, slot),
+        slot=xp.where(inserting, first_free(xp, factor), slot),
     )
     return state._replace(status=status, done=~(moving | stepping_back)[:, 0]), choice
 
@@ -264,30 +298,24 @@ def _examine(
     problem: Problem,
     choice: Choice,
     response: Response,
+    pull: Array,
     options: Options,
-) -> tuple[State, Array, Array]:
-    """Check the move against fresh values of s or h.
-
-    Returns the weight of its rank-one change to G_SS⁻¹, and how far x advances along its direction.
-    Both are zero where the move is refused.
-    """
-    inserting, x = choice.inserting, state.coefficient
+) -> tuple[State, Array]:
+    """Check the move against fresh values of s or h. Returns its weight, which is 0 if refused."""
+    inserting = choice.inserting
     own, rho = gather(xp, problem.diagonal, choice.atom), gather(xp, problem.rho, choice.atom)
-    c, leaving = gather(xp, state.correlation, choice.atom), gather(xp, x, choice.slot)
     pivot, floor = fresh_pivot(xp, own, response)
-
     weight = 1 / xp.where(inserting, pivot, -response.energy)
-    pull = xp.where(inserting[:, None, :], c, leaving)
     gain = weight * power(xp, pull)  # in the fit alone; negative for a removal
-    advance = weight[:, None, :] * pull
     accepted = (inserting & (pivot > floor) & (gain > rho)) | (choice.removing & (-gain < rho))
 
     if options.nonneg:
         # A refit that leaves x ≥ 0 must be cut short, and may then gain less than it promised. The
         # move stands if changing its own coefficient alone pays, or if the first cut still does.
-        x, c, leaving, step = (a[:, 0, :] for a in (x, c, leaving, advance))
+        x, c = state.coefficient[:, 0, :], pull[:, 0, :]
+        step = weight * c
         here = count_up(xp, x.shape[1], x) == choice.slot
-        alone = xp.where(inserting, c * c > rho * own, leaving * leaving * own < rho)
+        alone = xp.where(inserting, c * c > rho * own, c * c * own < rho)
         refit = xp.where(here, 0.0, x + xp.where(inserting, -step, step) * response.whole)
         t, blocker = _first_to_zero(xp, x, refit)
         refund = gather(xp, problem.rho, gather(xp, state.factor.atom_of_slot, blocker))
@@ -301,7 +329,7 @@ def _examine(
     status = xp.where(spent, int(Status.MAX_ITER), state.status)
     state = state._replace(status=status, done=state.done | spent[:, 0])
     accepted = (accepted & ~spent) | choice.stepping_back
-    return state, xp.where(accepted, weight, 0.0), xp.where(accepted[:, None, :], advance, 0.0)
+    return state, xp.where(accepted, weight, 0.0)
 
 
 def _hidden_gain(
@@ -337,7 +365,7 @@ def finish(engine: Engine, state: State, problem: Problem, options: Options) -> 
     price = xp.where(magnitude(xp, x) > 0, problem.rho, 0.0)
     shrinkage = total(xp, problem.ridge * power(xp, x))
     cost = misfit + shrinkage + total(xp, price)
-    noise = _noise(xp, problem, coefficient)
+    noise = correlation_noise(xp, problem, coefficient)
     rest = rest + xp.minimum(_hidden_gain(xp, state, problem, noise, options), misfit)
     settled = rest <= DOUBTFUL_COST * cost + (EXACT_FIT * noise) ** 2
     worst = xp.max(state.inverse_diagonal, axis=1, keepdims=True)

@@ -1,8 +1,14 @@
 """The search's tolerances, shared by both engines. None depends on the units of the data."""
 
-# A correlation carries a rounding error of about eps (‖y‖ + ‖x‖). This many of those are taken off
-# it before an insertion is scored, so noise inserts nothing and rounding cannot make a cycle.
-CORRELATION_NOISE = 4.0
+
+def correlation_error(q: int) -> float:
+    """A bound on the rounding error of a correlation over q rows, in eps (‖y‖ + ‖x‖).
+
+    It is taken off before an insertion is scored, so that rounding inserts nothing and cannot make
+    a cycle. It grows with the length of the sum, up to that of the blocks in which BLAS adds.
+    """
+    return min(max(4.0, 0.5 * q**0.5), 24.0)
+
 
 # The pivot s of an atom with coefficients u on the support is known to about eps (1 + ‖u‖²). The
 # atom is refused unless s is this many times that, which keeps G_SS invertible in this precision.

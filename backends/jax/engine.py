@@ -14,6 +14,7 @@ from ampx._base.records import Array, Factor, Fit, Options, Task
 from ampx._base.rows import choose_rows, magnitude, take_rows
 from ampx._inference import passing
 from ampx._search import descent
+from ampx._search import walk as _walk
 
 from .batching import factorise_each
 
@@ -118,6 +119,24 @@ class TracedEngine:
             progress = _stage(problem, progress, k, options, self.budget, self.on_cpu)
         return progress.fit
 
+    def walk(self, matrix: Dense, stretch: Any, tally: Any, rules: Any, options: Options) -> Any:
+        """One buffer of `max_support` slots serves: a step's work on the atoms outweighs it."""
+        k = options.max_support
+
+        def run(tally: Any, course: _walk.Course, real: Array) -> Any:
+            walker = _walk.begin(self, course, tally, k, options)
+            walker = walker._replace(state=walker.state._replace(done=~real))
+            return lax.while_loop(
+                lambda walker: ~jnp.all(walker.done),
+                lambda walker: _walk.step(self, walker, course, rules, options),
+                walker,
+            ).tally
+
+        waiting, size = (tally.step < stretch.stop)[:, 0], _group_size(self, tally.mean, k)
+        return _in_groups(
+            self, run, tally, _walk.pose(jnp, matrix, stretch, options), waiting, size
+        )
+
     def exchange(self, beliefs: Any, evidence: Any, rules: Any) -> Any:
         step = functools.partial(passing.exchange, self.xp, rules=rules)
         return self.iterate(step, beliefs, evidence, passing.ROUNDS)
@@ -145,6 +164,11 @@ class TracedEngine:
             jnp.zeros((n, k), int).at[jnp.arange(n)[:, None], slot].set(jnp.arange(p), mode="drop")
         )
 
+    def mark(self, columns: Array, chosen: Array, p: int) -> Array:
+        rows = jnp.arange(len(columns))[:, None]
+        blank = jnp.zeros((len(columns), p), bool)
+        return blank.at[rows, jnp.where(chosen, columns, p)].set(True, mode="drop")
+
     def inverse_cholesky(self, blocks: Array) -> Array:
         def invert(block: Array) -> Array:
             identity = jnp.eye(len(block), dtype=block.dtype)
@@ -170,20 +194,39 @@ def _stage(
     on_cpu: bool,
 ) -> _Progress:
     """Continue, a group at a time, the pending signals that fit into k slots."""
-    engine, n = TracedEngine(budget, on_cpu), len(progress.pending)
-    size = _group_size(engine, progress.fit.x, k)
+    engine = TracedEngine(budget, on_cpu)
 
-    def next_group(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
-        progress, waiting = carry
-        (rows,) = jnp.nonzero(waiting, size=size, fill_value=n)  # row n is a blank, and is dropped
-        own, before = take_rows(engine.xp, (problem, progress), jnp.minimum(rows, n - 1))
-        after = _run_group(engine, own, before._replace(pending=rows < n), k, options)
-        return _put_rows(carry, rows, (after, jnp.zeros(size, bool)))
+    def run(before: _Progress, problem: descent.Problem, real: Array) -> _Progress:
+        return _run_group(engine, problem, before._replace(pending=real), k, options)
 
     waiting = progress.pending
     if k < options.max_support:
         waiting = waiting & (jnp.count_nonzero(progress.start, axis=1) < k)
-    return lax.while_loop(lambda carry: jnp.any(carry[1]), next_group, (progress, waiting))[0]
+    size = _group_size(engine, progress.fit.x, k)
+    after: _Progress = _in_groups(engine, run, progress, problem, waiting, size)
+    return after
+
+
+def _in_groups(
+    engine: TracedEngine,
+    run: Callable[[Any, Any, Array], Any],
+    record: Any,
+    fixed: Any,
+    waiting: Array,
+    size: int,
+) -> Any:
+    """Replace the waiting signals' rows by ``run(record, fixed, real)``, `size` signals at a time.
+
+    The last group is filled up with copies, for which `real` is False.
+    """
+    n = len(waiting)
+
+    def next_group(carry: tuple[Any, Array]) -> Any:
+        (rows,) = jnp.nonzero(carry[1], size=size, fill_value=n)
+        own = take_rows(engine.xp, (carry[0], fixed), jnp.minimum(rows, n - 1))
+        return _put_rows(carry, rows, (run(*own, rows < n), jnp.zeros(size, bool)))
+
+    return lax.while_loop(lambda carry: jnp.any(carry[1]), next_group, (record, waiting))[0]
 
 
 def _put_rows(record: Any, rows: Array, parts: Any) -> Any:

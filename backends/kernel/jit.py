@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 from ampx._base import status
 from ampx._inference import messages as _messages
 from ampx._inference import neighbours as _neighbours
-from ampx._search import tolerances
+from ampx._search import draws, tolerances
 
 # Without the runtime nothing can allocate, and no loop counts references.
 FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -46,7 +46,7 @@ def borrow(function: Any) -> None:
 
 
 def _digest() -> str:
-    borrowed = _messages, _neighbours, status, tolerances
+    borrowed = _messages, _neighbours, draws, status, tolerances
     shared = [Path(str(module.__file__)) for module in borrowed]
     sources = [*sorted(Path(__file__).parent.glob("*.py")), *shared]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]

@@ -61,19 +61,24 @@ def close_gap(row: Array, gap: int, length: int) -> None:
 
 
 @inline
-def most_negative(values: Array, length: int) -> tuple[float, int]:
-    """The least value of a padded row and where it first stands; (0, −1) if none is negative."""
+def least_below(values: Array, length: int, bound: float) -> tuple[float, int]:
+    """The least value of a padded row and where it first stands; −1 if it is not below `bound`."""
     step = simd.lanes(values)
-    running = simd.full(values, 0)
+    running = simd.full(values, bound)
     for j in range(0, length, step):
         running = simd.minimum(load(values, j), running)
     least = simd.smallest(running)
-    if least < 0:
+    if least < simd.smallest(simd.full(values, bound)):
         for j in range(0, length, step):
             before = simd.leading_true(load(values, j) > least)
             if before < step:
                 return least, j + before
     return least, -1
+
+
+@inline
+def most_negative(values: Array, length: int) -> tuple[float, int]:
+    return least_below(values, length, 0.0)
 
 
 @inline

@@ -67,11 +67,17 @@ def find(w: Workspace, atoms: Array, gram: Array, atom: int, k: int) -> int:
             return b
     p = len(atoms)
     if gram.size and k * p * gram.itemsize < SMALL_PANEL:
-        w.batch[0], w.pending_atom[0], count = 0, atom, 1
-    else:
-        count = _choose_block(w, atom, p)
-    fetch(w, atoms, gram, count, k)
+        return fetch_one(w, atoms, gram, atom, k)
+    fetch(w, atoms, gram, _choose_block(w, atom, p), k)
     return w.batch[0]
+
+
+@inline
+def fetch_one(w: Workspace, atoms: Array, gram: Array, atom: int, k: int) -> int:
+    """Fetch one atom's row, with no thought for the runners-up, and return its place."""
+    w.batch[0], w.pending_atom[0] = 0, atom
+    fetch(w, atoms, gram, 1, k)
+    return 0
 
 
 @inline

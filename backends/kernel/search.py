@@ -5,22 +5,23 @@ import math
 from ampx._base.records import Array
 from ampx._base.status import Status
 from ampx._search.tolerances import (
-    CORRELATION_NOISE,
     DOUBTFUL_COST,
     DOUBTFUL_GAIN,
     EXACT_FIT,
     PIVOT_NOISE,
     REFINEMENTS,
+    correlation_error,
 )
 
 from . import factor, linalg, pending, simd
-from .jit import entry, inline, paste, routine
+from .jit import borrow, entry, inline, paste, routine
 from .pointer import by_reference
 from .simd import load, store
 from .workspace import BLOCK, Workspace
 
 CONVERGED, MAX_ITER = int(Status.CONVERGED), int(Status.MAX_ITER)
 SUPPORT_FULL, ILL_CONDITIONED = int(Status.SUPPORT_FULL), int(Status.ILL_CONDITIONED)
+borrow(correlation_error)
 
 
 @paste
@@ -43,7 +44,7 @@ def reset(w: Workspace, correlation: Array, ridge: Array, rho: Array) -> None:
     pending.clear(w)
 
 
-@paste
+@routine
 def enter(w: Workspace, atoms: Array, gram: Array, start: Array, eps: float, halt: Array) -> int:
     """Load the first support by a blocked Cholesky factorisation, without its dependent atoms."""
     k = count = 0
@@ -66,9 +67,9 @@ def enter(w: Workspace, atoms: Array, gram: Array, start: Array, eps: float, hal
 
 
 @inline
-def correlation_noise(w: Workspace, k: int, y_norm: float, eps: float) -> float:
+def correlation_noise(w: Workspace, k: int, q: int, y_norm: float, eps: float) -> float:
     x_norm = math.sqrt(linalg.dot(w.coefficient, w.coefficient, k))
-    return CORRELATION_NOISE * eps * (y_norm + x_norm)
+    return correlation_error(q) * eps * (y_norm + x_norm)
 
 
 @inline
@@ -173,7 +174,7 @@ def descend(
             factor.remove(w, blocker, k, p)
             k -= 1
             continue
-        noise = correlation_noise(w, k, y_norm, eps)
+        noise = correlation_noise(w, k, atoms.shape[1], y_norm, eps)
         remove_gain, slot = best_removal(w, k, exact)
         insert_gain, atom = best_insertion(w, p, exact, nonneg, noise, eps)
         inserting = insert_gain < remove_gain and k < len(w.atom_of_slot)
@@ -301,7 +302,7 @@ def search(
         misfit[i], shrinkage[i], paid, rest = refine(w, own_atoms, y[i], own_ridge, k, nonneg, eps)
         cost[i] = misfit[i] + shrinkage[i] + paid
         volume[i], freedom[i] = measure_support(w, own_ridge, k)
-        noise = correlation_noise(w, k, y_norm, eps)
+        noise = correlation_noise(w, k, y.shape[1], y_norm, eps)
         rest += min(hidden_gain(w, k, x.shape[1], exact, nonneg, noise, eps), misfit[i])
         settled = rest <= DOUBTFUL_COST * cost[i] + (EXACT_FIT * noise) ** 2
         for j in range(k):

@@ -154,7 +154,27 @@ def sqrt(typing: Any, a: Any) -> Any:
 
 @intrinsic
 def log(typing: Any, a: Any) -> Any:
-    return _elementwise(lambda builder, x: _unary(builder, "log", x), a)
+    """For a vector of positive normal numbers: n log 2, plus a series in the mantissa."""
+    if not isinstance(a, Vector):
+        return _elementwise(lambda builder, x: _unary(builder, "log", x), a)
+    bits = a.dtype.bitwidth
+    mantissa, root_half, terms = (23, 0x3F3504F3, 4) if bits == 32 else (52, 0x3FE6A09E667F3BCD, 10)
+    floats, integers = _llvm(a), ir.VectorType(ir.IntType(bits), a.count)
+
+    def emit(builder: Any, x: Any) -> Any:
+        # x = 2ⁿ m with √½ ≤ m < √2; log m = 2 (t + t³/3 + t⁵/5 + ...) for t = (m − 1) / (m + 1).
+        raw = builder.bitcast(x, integers)
+        n = builder.ashr(builder.sub(raw, integers(root_half)), integers(mantissa))
+        m = builder.bitcast(builder.sub(raw, builder.shl(n, integers(mantissa))), floats)
+        t = builder.fdiv(builder.fsub(m, floats(1.0)), builder.fadd(m, floats(1.0)))
+        square, series = builder.fmul(t, t), floats(2 / (2 * terms + 1))
+        for order in reversed(range(terms)):
+            series = builder.fmul(series, square, flags=_FUSE)
+            series = builder.fadd(series, floats(2 / (2 * order + 1)), flags=_FUSE)
+        whole = builder.fmul(builder.sitofp(n, floats), floats(math.log(2)), flags=_FUSE)
+        return builder.fadd(whole, builder.fmul(series, t, flags=_FUSE), flags=_FUSE)
+
+    return _elementwise(emit, a)
 
 
 @intrinsic
