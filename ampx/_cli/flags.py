@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("A", metavar="A_FILE", help="the matrix: q rows, and a column an atom")
     parser.add_argument("y", metavar="Y_FILE", help="the measurements, q for each signal")
     _add_output(parser.add_argument_group("output"))
+    _add_measurements(parser.add_argument_group("measurements"))
     _add_objective(parser.add_argument_group("objective (by default estimated for each signal)"))
     _add_search(parser.add_argument_group("search"))
     _add_layout(parser.add_argument_group("where a file can be read in two ways"))
@@ -50,9 +51,31 @@ def _add_output(group: argparse._ArgumentGroup) -> None:
         metavar="FILE",
         help=".npz or .mat for the whole result, or .csv for x with the input's names",
     )
+    add(
+        "--posterior",
+        action="store_true",
+        help="in place of one sparse x, write each atom's mean, standard deviation and probability "
+        "of not being zero",
+    )
     add("--save-prior", type=Path, metavar="FILE", help="keep what --fit-prior learned")
     add("--plot", type=Path, metavar="FILE.png", help="draw the first signals (or .pdf, .svg)")
     add("--shape", type=_shape, metavar="HxW", help="draw them as images, such as 28x28")
+
+
+def _add_measurements(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add(
+        "--weights",
+        metavar="FILE",
+        help="the weight of each squared error: q numbers, or an array laid out as Y_FILE is; "
+        "0 means not measured",
+    )
+    add("--missing", action="store_true", help="empty and NaN cells of Y_FILE were not measured")
+    add(
+        "--shared-support",
+        action="store_true",
+        help="Y_FILE is (..., c, q): c channels that use the same atoms; a table is one signal",
+    )
 
 
 def _add_objective(group: argparse._ArgumentGroup) -> None:
@@ -65,6 +88,12 @@ def _add_objective(group: argparse._ArgumentGroup) -> None:
     add("--fit-prior", action="store_true", help="learn these three from all the signals first")
     add("--prior", type=Path, metavar="FILE", help="take these three from a file of --save-prior")
     add("--nonneg", action="store_true", help="allow no negative entry in x")
+    add(
+        "--grid",
+        type=_grid,
+        metavar="HxW",
+        help="the atoms lie row by row on a grid of 1 to 3 axes, and neighbours may be alike",
+    )
 
 
 def _add_search(group: argparse._ArgumentGroup) -> None:
@@ -74,7 +103,8 @@ def _add_search(group: argparse._ArgumentGroup) -> None:
         choices=check.METHODS,
         default="auto",
         help="stepwise adds or removes the atom that lowers the cost most; auto (the default) does "
-        "so from a start found by message passing; paper is Adaptive Matching Pursuit as published",
+        "so from a start found by message passing; thorough tries more starts and walks on from "
+        "the best; paper is Adaptive Matching Pursuit as published",
     )
     add("--init", metavar="FILE", help="a support or an x to start from, such as result.npz:x")
     add("--max-support", type=int, metavar="K", help="the most atoms that a signal may use")
@@ -102,6 +132,12 @@ def _shape(argument: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
+def _grid(argument: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\d+([x×,]\d+){0,2}", argument.lower()):
+        raise argparse.ArgumentTypeError(f"expected 1 to 3 axes, such as 28x28, got {argument!r}")
+    return tuple(map(int, re.findall(r"\d+", argument)))
+
+
 def _number(argument: str) -> float:
     try:
         return float(argument)
@@ -117,7 +153,13 @@ def hint(argument: str) -> str:
 
 
 def check_combination(args: argparse.Namespace) -> None:
-    names = ("sigma", "kappa", "slab_std", "prior")
+    names: tuple[str, ...] = ("rho", "lam", "init", "max_support", "max_iter")
+    search_flags = [name for name in names if getattr(args, name) is not None]
+    search_flags += ["method"] * (args.method != "auto")
+    if args.posterior and search_flags:
+        flag = search_flags[0].replace("_", "-")
+        raise ValueError(f"--{flag} is for the search for one x, and --posterior makes none")
+    names = ("sigma", "kappa", "slab_std", "prior", "grid")
     prior_flags = [name for name in names if getattr(args, name) is not None]
     prior_flags += ["fit_prior"] * args.fit_prior
     if args.rho is not None and prior_flags:
@@ -135,7 +177,7 @@ def check_combination(args: argparse.Namespace) -> None:
 
 def check_outputs(args: argparse.Namespace) -> list[Path]:
     """The files to write, once it is sure that they can be written and destroy no input."""
-    inputs = (args.A, args.y, args.rho, args.kappa, args.prior)
+    inputs = (args.A, args.y, args.rho, args.kappa, args.prior, args.weights)
     taken = [read.split_name(str(argument))[0] for argument in inputs if argument]
     start = read.split_name(args.init)[0] if args.init else None
     outputs = [

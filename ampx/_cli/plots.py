@@ -12,9 +12,11 @@ from ampx._cli import store
 STEMS, IMAGES, IMAGES_IN_A_ROW = 6, 32, 8
 
 
-def signals(x: Array, shape: tuple[int, int] | None, path: Path) -> None:
-    """The first rows of x, as stems or as images."""
-    shown = x[: STEMS if shape is None else IMAGES]
+def signals(x: Array, shape: tuple[int, int] | None, path: Path, sparse: bool = True) -> None:
+    """The first rows of a sparse x or of a posterior mean, as stems or as images."""
+    shown, name = x[: STEMS if shape is None else IMAGES], "x" if sparse else "mean"
+    if np.iscomplexobj(shown):
+        shown, name = np.abs(shown), f"|{name}|"
     columns = 1 if shape is None else max(1, min(len(shown), IMAGES_IN_A_ROW))
     rows = max(1, -(-len(shown) // columns))
     size = (9, 0.8 + 1.4 * rows) if shape is None else (1.5 + 1.3 * columns, 0.5 + 1.45 * rows)
@@ -26,8 +28,8 @@ def signals(x: Array, shape: tuple[int, int] | None, path: Path) -> None:
 
     for i, (axes, row) in enumerate(zip(grid, shown, strict=False)):
         atoms = np.flatnonzero(np.nan_to_num(row))
-        title = f"{len(atoms)} atoms" if np.isfinite(row).all() else "not finite"
-        axes.set_title(f"{i}: {title}", fontsize=9, loc="left")
+        title = f": {len(atoms)} atoms" * sparse if np.isfinite(row).all() else ": not finite"
+        axes.set_title(f"{i}{title}", fontsize=9, loc="left")
         if shape is None:
             axes.axhline(0, color="0.6", linewidth=0.8)
             axes.vlines(atoms, 0, row[atoms], linewidth=1)
@@ -42,7 +44,7 @@ def signals(x: Array, shape: tuple[int, int] | None, path: Path) -> None:
     elif len(shown):
         figure.colorbar(image, ax=grid, shrink=0.8)
     figure.suptitle(
-        f"x of the first {len(shown)} of {len(x):,} signals" if len(x) > len(shown) else "x"
+        f"{name} of the first {len(shown)} of {len(x):,} signals" if len(x) > len(shown) else name
     )
     _save(figure, path)
 

@@ -3,14 +3,17 @@
 import argparse
 import math
 import time
+from typing import Any
 
 import numpy as np
 
 import ampx
 from ampx._api import check
-from ampx._api.result import Result
+from ampx._api.posterior import posterior_quietly
+from ampx._api.result import Posterior, Result
 from ampx._api.solve import collect_parameters, solve_quietly
-from ampx._base.status import ADVICE, Status
+from ampx._base.records import Array
+from ampx._base.status import DOUBTFUL, Status, advice
 from ampx._cli import export, flags, inputs, store, terminal
 from ampx._cli.table import Table
 
@@ -21,56 +24,95 @@ def run(args: argparse.Namespace) -> int:
     flags.check_combination(args)
     outputs = flags.check_outputs(args)
     A, _, atom_names = inputs.matrix(args)
-    y, signal_names, _ = inputs.measurements(args, A)
-    (q, p), n = A.shape[-2:], math.prod(check.batch_shape(A, y))
-    if args.shape and math.prod(args.shape) != p:
-        raise ValueError(f"--shape has {math.prod(args.shape)} pixels, but A has {p} columns")
-    if args.output.suffix.lower() == ".mat" and 8 * n * p >= store.MAT_VARIABLE_BYTES:
-        raise ValueError(f"{args.output}: the result is too large for a .mat file: write .npz")
+    (y, signal_names, _), weights = inputs.measurements(args, A)
+    (q, p), n = A.shape[-2:], math.prod(check.batch_shape(A, y, args.shared_support))
+    channels = y.shape[-2] if args.shared_support else 1
+    is_complex = (np.iscomplexobj(A) or np.iscomplexobj(y)) and not args.nonneg
+    _check_fit(args, n * channels, p, is_complex)
 
-    rho, init, kappa = (inputs.by_atom(args, flag, p) for flag in ("rho", "init", "kappa"))
-    stated = {"sigma": args.sigma, "kappa": kappa, "slab_std": args.slab_std}
-    stated = {name: value for name, value in stated.items() if value is not None}
-    common = {"nonneg": args.nonneg, "backend": args.backend, "engine": args.engine}
-    common["progress"] = terminal.shows_progress()
+    # The kernel takes real signals of one channel, and leaves the rest to the portable engine.
+    engine = "portable" if is_complex or channels > 1 else args.engine
+    with terminal.telling_of_compilation(args.backend, engine):
+        answer, seconds = _answer(args, A, y, weights)
 
-    prior = store.load_prior(args.prior) if args.prior else ampx.Prior()
-    with terminal.telling_of_compilation(args.backend, args.engine):
-        started = time.perf_counter()
-        prior = (ampx.fit_prior(A, y, **common) if args.fit_prior else prior)._replace(**stated)
-        if args.save_prior:
-            store.save(args.save_prior, prior)
-        parameters = collect_parameters(args.lam, rho, prior if rho is None else None, init)
-        limits = {"max_support": args.max_support, "max_iter": args.max_iter}
-        result = solve_quietly(A, y, parameters, method=args.method, **limits, **common)
-        seconds = time.perf_counter() - started
-
-    x = result.x.reshape(n, p)
+    x = (answer.x if isinstance(answer, Result) else answer.mean).reshape(n * channels, p)
     if args.output.suffix.lower() == ".csv":
-        named = signal_names is not None and len(signal_names) == n  # A stack of A adds signals.
+        named = signal_names is not None and len(signal_names) == len(x)  # A stack of A adds rows.
         export.save_csv(args.output, Table(x, signal_names if named else None, atom_names))
     else:
-        store.save(args.output, result)
-    print(f"{n:,} signal{'s' * (n != 1)}, A {q} × {p}, {x.dtype}: {seconds:.2f} s", end=" ")
-    print(f"on {result.backend} ({result.engine})")
-    _summarise(result)
+        store.save(args.output, answer)
+    signals = f"{n:,} signal{'s' * (n != 1)}" + f" of {channels} channels" * (channels > 1)
+    print(f"{signals}, A {q} × {p}, {x.dtype}: {seconds:.2f} s", end=" ")
+    print(f"on {answer.backend} ({answer.engine})")
+    _summarise(answer, check.float_name(x))
     if args.plot:
         from ampx._cli import plots
 
-        plots.signals(x, args.shape, args.plot)
+        shape = args.shape or (args.grid if args.grid and len(args.grid) == 2 else None)
+        plots.signals(x, shape, args.plot, sparse=not args.posterior)
     print("wrote", ", ".join(map(str, outputs)))
     return 0
 
 
-def _summarise(result: Result) -> None:
+def _check_fit(args: argparse.Namespace, rows: int, p: int, is_complex: bool) -> None:
+    """Fail before the solve if its answer would not suit the flags or the output."""
+    if args.shape and math.prod(args.shape) != p:
+        raise ValueError(f"--shape has {math.prod(args.shape)} pixels, but A has {p} columns")
+    if args.grid:
+        check.grid(args.grid, p)
+    suffix = args.output.suffix.lower()
+    if suffix == ".mat" and 8 * (1 + is_complex) * rows * p >= store.MAT_VARIABLE_BYTES:
+        raise ValueError(f"{args.output}: the result is too large for a .mat file: write .npz")
+    if suffix == ".csv" and is_complex:
+        raise ValueError(f"{args.output}: a CSV file cannot hold complex x: write .npz or .mat")
+
+
+def _answer(
+    args: argparse.Namespace, A: Array, y: Array, weights: Array
+) -> tuple[Result | Posterior, float]:
+    """The answer that the flags ask for, and the seconds that it took."""
+    rho, init, kappa = (
+        inputs.by_atom(args, flag, A.shape[-1]) for flag in ("rho", "init", "kappa")
+    )
+    stated = {"sigma": args.sigma, "kappa": kappa, "slab_std": args.slab_std}
+    prior = store.load_prior(args.prior) if args.prior else ampx.Prior()
+    settings: dict[str, Any] = {"nonneg": args.nonneg, "weights": weights}
+    settings.update(backend=args.backend, engine=args.engine, progress=terminal.shows_progress())
+
+    started = time.perf_counter()
+    if args.fit_prior:  # It takes each channel for a signal, so a stack of A needs their axis too.
+        stacked = args.shared_support and A.ndim > 2
+        prior = ampx.fit_prior(A[..., None, :, :] if stacked else A, y, **settings)
+    prior = prior._replace(**{name: value for name, value in stated.items() if value is not None})
+    if args.save_prior:
+        store.save(args.save_prior, prior)
+    parameters = collect_parameters(args.lam, rho, prior if rho is None else None, init)
+    settings.update(grid=args.grid, shared_support=args.shared_support)
+    if args.posterior:
+        return posterior_quietly(A, y, parameters, **settings), time.perf_counter() - started
+    settings.update(method=args.method, max_support=args.max_support, max_iter=args.max_iter)
+    return solve_quietly(A, y, parameters, **settings), time.perf_counter() - started
+
+
+def _summarise(answer: Result | Posterior, precision: str | None) -> None:
     for status in Status:
-        if count := np.count_nonzero(result.status == status):
-            advice = f": {ADVICE[status]}" if status in ADVICE else ""
-            print(f"  {count:,} {status.name}{advice}")
-    solved = result.status != Status.NONFINITE
-    if np.any(solved):
-        medians = f"  median: {np.median(result.support.sum(axis=-1)[solved]):g} atoms"
-        medians += f", cost {np.median(result.cost[solved]):.6g}"
-        if result.sigma is not None:
-            medians += f", sigma {np.median(result.sigma[solved]):.3g}"
-        print(medians)
+        if count := np.count_nonzero(answer.status == status):
+            way_out = "" if status == Status.CONVERGED else f": {advice(status, precision)}"
+            if status == Status.NONFINITE:
+                way_out += "; with --missing, NaN means not measured"
+            print(f"  {count:,} {status.name}{way_out}")
+    solved = answer.status != Status.NONFINITE
+    if not np.any(solved):
+        return
+    if answer.expected_error is not None:
+        error = answer.expected_error[solved]
+        doubtful, unknown = np.count_nonzero(error > DOUBTFUL), np.count_nonzero(np.isnan(error))
+        line = f"  {doubtful:,} in doubt (expected_error above {DOUBTFUL})"
+        print(line + f"; it is unknown for {unknown:,}" * bool(unknown))
+    shares = answer.support if isinstance(answer, Result) else answer.probability
+    medians = f"  median: {round(np.median(shares.sum(axis=-1)[solved]), 1):g} atoms"
+    if isinstance(answer, Result):
+        medians += f", cost {np.median(answer.cost[solved]):.6g}"
+    if answer.sigma is not None:
+        medians += f", sigma {np.median(answer.sigma[solved]):.3g}"
+    print(medians)

@@ -16,11 +16,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ampx._api.prior import Prior
-from ampx._api.result import Result
+from ampx._api.result import Posterior, Result
 from ampx._cli import read
 from ampx._cli.table import CORNER, Layout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # It rises if a variable goes or changes its meaning, but not for a new one.
 MAT_VARIABLE_BYTES = 2**31  # the most that MATLAB reads from a v5 file
 
 
@@ -53,7 +53,7 @@ def is_result(path: Path) -> bool:
         # `found` has only numbers, and ampx writes no file of v7.3, which SciPy cannot list.
         is_v5 = scipy.io.matlab.matfile_version(path)[0] == 1
         names = {name for name, _, _ in scipy.io.whosmat(path)} if is_v5 else set()
-    fields = {field.name for field in dataclasses.fields(Result)}
+    fields = {field.name for kind in (Result, Posterior) for field in dataclasses.fields(kind)}
     return {"format_version", "status"} <= names <= fields | {"format_version"}
 
 
@@ -111,7 +111,7 @@ def _removed_at_the_end(path: Path) -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def save(path: Path, record: Result | Prior) -> None:
+def save(path: Path, record: Result | Posterior | Prior) -> None:
     """Write each field that is not None under its own name."""
     names = (
         record._fields
@@ -125,7 +125,7 @@ def save(path: Path, record: Result | Prior) -> None:
         if path.suffix.lower() == ".mat":
             import scipy.io
 
-            single = isinstance(record, Prior) or record.x.ndim == 1
+            single = isinstance(record, Prior) or record.status.ndim == 0
             scipy.io.savemat(
                 file, fields, do_compression=True, oned_as="row" if single else "column"
             )
@@ -135,7 +135,7 @@ def save(path: Path, record: Result | Prior) -> None:
 
 def load_prior(path: Path) -> Prior:
     with read.variables(path, Layout()) as found:
-        if "x" in found and "status" in found:
+        if "status" in found:
             raise ValueError("this is a result, not a prior: write one with --save-prior")
         if not found.keys() & set(Prior._fields):
             raise ValueError("this is not a prior: it holds none of sigma, kappa and slab_std")
