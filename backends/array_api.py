@@ -68,6 +68,9 @@ class ArrayApiBackend:
             raise TypeError(f"{self.name} has no float64 on {self.device}: cast A and y to float32")
         return contextlib.nullcontext()
 
+    def at_once(self) -> contextlib.AbstractContextManager[Any]:
+        return contextlib.nullcontext()
+
     def prepare(self, A: Array, dtype: str) -> Prepared:
         return self.analyse(A, dtype, gram=A.ndim == 2, spectrum=True)
 

@@ -47,7 +47,7 @@ def portable(solve):
 @pytest.mark.parametrize("method", ["stepwise", "auto", "thorough"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_refitted_move_improves_the_answer(portable, kind, method):
-    A, y, _, options = draw(kind, overlap=0.9)
+    A, y, _, options = draw(kind, k=12, overlap=0.9)
     rho = 5 * RHO * np.random.default_rng(1).uniform(0.2, 3, P)
     result = portable(A, y, lam=LAM, rho=rho, method=method, **options)
     assert result.x.shape == (*y.shape[:-1], P)

@@ -53,6 +53,9 @@ class Backend(Protocol):
     def precision(self, dtype: str) -> AbstractContextManager[Any]:
         """A context in which it computes in this dtype."""
 
+    def at_once(self) -> AbstractContextManager[Any]:
+        """A context in which known values stay known, even while a function is being traced."""
+
     def prepare(self, A: Array, dtype: str) -> Prepared:
         """All the work on A."""
 

@@ -56,7 +56,8 @@ def flatten_matrix(matrix: Prepared, worker: Backend) -> Prepared:
         xp = np if isinstance(array, np.ndarray) else worker.xp
         return xp.reshape(array, (math.prod(stack), *array.shape[len(stack) :]))
 
-    flattened: Prepared = map_arrays(flat, matrix)
+    with worker.at_once():
+        flattened: Prepared = map_arrays(flat, matrix)
     return flattened
 
 

@@ -16,6 +16,7 @@ from ampx._base.status import Status
 from ampx._inference import evidence
 from ampx._inference.evidence import SPARE_ATOMS, Case
 from ampx._inference.model import (
+    PROHIBITIVE,
     Marginals,
     Model,
     complete,
@@ -36,6 +37,7 @@ CLEAR_SURPRISE = 0.4
 # Two fits tie within this margin, and the earlier stays. Otherwise rounding would choose between
 # two routes to one support.
 TIED_SURPRISE = 0.5
+ASTRAY = 30.0  # by more than this, a fit is not a near rival but a failure
 NEARER = 1.01  # likewise for the ratio of two squared distances
 
 # The greedy path lowers σ² by at least this factor from one search to the next.
@@ -67,6 +69,7 @@ class _Leg(NamedTuple):
     start: Array  # (n, p) of the next search
     model: Model  # for the next search
     cooling: Array  # (n,) whether this is the greedy path, on which σ² must fall
+    closed: Array  # (n,) whether the start fits exactly, so that no atom may enter
     to_beat: Array  # (n,) any other leg ends with a search that is no less surprising than this
     done: Array  # (n,)
 
@@ -154,7 +157,7 @@ def _take_legs(
     nobody = xp.zeros_like(believed)
     fit = starts.blank_fit(xp, case.y, case.strength.shape[1], case.strength)
     blank = _Trial(fit, model, fit.cost)
-    once = _Leg(blank, guess.start, model, nobody, to_beat=-fit.cost, done=nobody)
+    once = _Leg(blank, guess.start, model, nobody, nobody, to_beat=-fit.cost, done=nobody)
     first = _Quest(once, nobody, nobody, guess.marginals, blank)
     quest = engine.in_turn((from_messages, along_the_path, *bound), run, first, setting)
 
@@ -222,14 +225,23 @@ def _begin_leg(
 ) -> _Quest:
     """With −∞ to beat, the leg is one search; with ∞, it goes on for as long as it improves."""
     bar = xp.full_like(quest.leg.to_beat, to_beat)
-    leg = _Leg(quest.leg.best, start, model, xp.zeros_like(wanted), bar, done=~wanted)
+    nobody = xp.zeros_like(wanted)
+    leg = _Leg(quest.leg.best, start, model, nobody, nobody, bar, done=~wanted)
     return quest._replace(leg=leg)
 
 
-def _dethroned(xp: Namespace, quest: _Quest) -> _Quest:
-    """The first fit of the leg that begins will replace the best, whatever its surprise."""
+def _dethroned(xp: Namespace, case: Case, quest: _Quest) -> _Quest:
+    """The first fit of the leg that begins will replace the best, unless it is far worse.
+
+    That happens if rounding leads a search astray. The greedy path's fits must go in any case if σ
+    is known, since they were found with another.
+    """
     best = quest.leg.best
-    best = best._replace(surprise=xp.where(quest.leg.done, best.surprise, xp.inf))
+    handicap = xp.where(quest.leg.done, 0.0, ASTRAY + CLEAR_SURPRISE * case.rows[:, 0])
+    if case.known.noise is not None:
+        foreign = (best.model.noise != case.known.noise)[:, 0] & ~quest.leg.done
+        handicap = xp.where(foreign, xp.inf, handicap)
+    best = best._replace(surprise=best.surprise + handicap)
     return quest._replace(leg=quest.leg._replace(best=best))
 
 
@@ -287,18 +299,20 @@ def _from_a_walk(engine: Engine, options: Options, quest: _Quest, setting: _Sett
     )
     quest = quest._replace(walked=wanted, marginals=marginals)
     return _dethroned(
-        xp, _begin_leg(xp, quest, wanted, start, _with_noise(xp, case, model), -xp.inf)
+        xp, case, _begin_leg(xp, quest, wanted, start, _with_noise(xp, case, model), -xp.inf)
     )
 
 
-def _from_likely_atoms(engine: Engine, options: Options, quest: _Quest, _: _Setting) -> _Quest:
+def _from_likely_atoms(
+    engine: Engine, options: Options, quest: _Quest, setting: _Setting
+) -> _Quest:
     """Under the same prior, descend from the atoms that the walk often had."""
     xp, best, marginals = engine.xp, quest.leg.best, quest.marginals
     if not engine.maybe(quest.walked):
         return quest
     start = xp.where(marginals.probability > LIKELY, magnitude(xp, marginals.mean), 0.0)
     quest = _begin_leg(xp, quest._replace(rival=best), quest.walked, start, best.model, -xp.inf)
-    return _dethroned(xp, quest)
+    return _dethroned(xp, setting.case, quest)
 
 
 def _from_the_best(engine: Engine, options: Options, quest: _Quest, setting: _Setting) -> _Quest:
@@ -315,18 +329,20 @@ def _from_the_best(engine: Engine, options: Options, quest: _Quest, setting: _Se
         best = choose_rows(xp, quest.walked & (theirs <= NEARER * ours), quest.rival, best)
         quest = quest._replace(leg=quest.leg._replace(best=best))
     model = _with_noise(xp, case, evidence.estimate(xp, case, best.fit))
-    wanted = ~(quest.trusted | quest.walked) | (model.noise < STALE_NOISE * best.model.noise)[:, 0]
+    closed, stale = _is_closed(xp, case, best.fit), model.noise < STALE_NOISE * best.model.noise
+    wanted = ~(quest.trusted | quest.walked) | stale[:, 0] | closed
     if not engine.maybe(wanted):
         return quest
-    return _dethroned(
-        xp, _begin_leg(xp, quest, wanted, starts.from_fit(xp, best.fit), model, xp.inf)
-    )
+    quest = _begin_leg(xp, quest, wanted, starts.from_fit(xp, best.fit), model, xp.inf)
+    return _dethroned(xp, case, quest._replace(leg=quest.leg._replace(closed=closed)))
 
 
 def _search_and_estimate(engine: Engine, options: Options, leg: _Leg, setting: _Setting) -> _Leg:
     """One step of any leg."""
     xp, case = engine.xp, setting.case
     ridge, rho = penalties(xp, _prior(xp, setting, leg.model), case.strength, options)
+    if engine.maybe(leg.closed):  # with nothing left to explain, any gain would be rounding
+        rho = xp.where(leg.closed[:, None] & (leg.start == 0), PROHIBITIVE, rho)
     fit = starts.search(engine, case.matrix, Task(case.y, ridge, rho, leg.start, leg.done), options)
     trial = _Trial(fit, leg.model, evidence.surprise(xp, case, fit, options))
     better = (trial.surprise + TIED_SURPRISE < leg.best.surprise) | xp.isinf(leg.best.surprise)
@@ -337,7 +353,12 @@ def _search_and_estimate(engine: Engine, options: Options, leg: _Leg, setting: _
     if engine.maybe(leg.cooling):
         cooled, ended = _cool(xp, setting, trial, estimates, best, options)
         model, done = choose_rows(xp, leg.cooling, (cooled, ended), (model, done))
-    return _Leg(best, starts.from_fit(xp, fit), model, leg.cooling, trial.surprise, done)
+    closed = _is_closed(xp, case, fit)
+    return _Leg(best, starts.from_fit(xp, fit), model, leg.cooling, closed, trial.surprise, done)
+
+
+def _is_closed(xp: Namespace, case: Case, fit: Fit) -> Array:
+    return evidence.is_exact(xp, case, fit)[:, 0] & (case.known.noise is None)
 
 
 def _cool(

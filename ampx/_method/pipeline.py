@@ -61,6 +61,9 @@ def solve_chunk(engine: Engine, matrix: Dense, signals: Signals, options: Option
         answer = _sparse_answer(engine, matrix, y, fit, signals.rho, units)
         if has_expected_error(signals, options):
             answer = answer._replace(expected_error=_error(xp, marginals, fit, units))
+    if answer.expected_error is not None and engine.maybe(units.strength == 0):
+        blind = xp.max(units.strength, axis=1) == 0  # nothing was measured, so x is a mere guess
+        answer = answer._replace(expected_error=xp.where(blind, 1.0, answer.expected_error))
     return choose_rows(xp, valid, answer, _failed(xp, answer)) if troubled else answer
 
 

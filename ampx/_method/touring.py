@@ -8,7 +8,7 @@ from ampx._base.matrix import Dense
 from ampx._base.records import Array, Namespace, Options, Task
 from ampx._base.rows import constant, count_true, count_up, energy, gather, power, total
 from ampx._inference import evidence
-from ampx._inference.evidence import QUIET_MEASUREMENTS, QUIET_NOISE, Case
+from ampx._inference.evidence import NARROWEST_SLAB, QUIET_MEASUREMENTS, QUIET_NOISE, Case
 from ampx._inference.model import Marginals, Model, complete, noise_floor, penalties
 from ampx._search import draws, walk
 from ampx._search.draws import Climate, Rules
@@ -16,6 +16,10 @@ from ampx._search.walk import Stretch, Tally
 
 DROPPED = 5.0  # a restart drops about this many of the best support's atoms, or half of them
 DOUBT = 30.0  # there is doubt while the supports disagree by more than this many σ² an atom
+
+# With x ≥ 0, one atom of a fit tends to stand for several true ones that are alike, and to carry
+# their sum. So the coefficients of the fits overstate the slab's variance, by about this factor.
+MERGED = 2.0
 
 # Among many atoms, a walk sees only a few of the countless supports that are each a little less
 # likely than the best. Averaging with flattened probabilities makes up for those that it misses.
@@ -85,6 +89,10 @@ def under_a_prior(
         count = total(xp, tally.probability)
         second = power(xp, tally.mean) + xp.sum(tally.between, axis=1)
         model = evidence.from_moments(xp, case, second, tally.misfit, tally.freedom, count)
+        if options.nonneg:
+            model = model._replace(
+                slab=xp.maximum(model.slab / MERGED, NARROWEST_SLAB * model.noise)
+            )
         noise = model.noise if case.known.noise is None else case.known.noise
         disagreement = xp.sum(tally.between, axis=(1, 2))[:, None] / options.channels
         certain = (disagreement < DOUBT * noise * (count + 1))[:, 0]

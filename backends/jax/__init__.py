@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,10 +14,12 @@ from ampx._base.engine import Engine
 from ampx._base.matrix import Prepared
 from ampx._base.records import Answer, Array, Options, Signals
 from ampx._base.rows import map_arrays
+from ampx._method import pipeline
 
 from .. import threads
 from ..array_api import ArrayApiBackend, plain
 from ..eager import EagerEngine
+from ..numpy import NumpyBackend
 from ..readiness import Readiness, own_entries
 from . import program
 
@@ -68,6 +71,9 @@ class JaxBackend(ArrayApiBackend):
     def precision(self, dtype: str) -> contextlib.AbstractContextManager[Any]:
         return jax.enable_x64(True) if dtype == "float64" else contextlib.nullcontext()
 
+    def at_once(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.ensure_compile_time_eval()
+
     def analyse(self, A: Array, dtype: str, gram: bool, spectrum: bool) -> Prepared:
         prepared: Prepared = program.analyse(lax.stop_gradient(self.put(A)), dtype, gram, spectrum)
         return prepared
@@ -77,6 +83,7 @@ class JaxBackend(ArrayApiBackend):
         local = all(_single_device(array) is not None for array in arrays)
         if local and (self.on_host() or progress or isinstance(signals.y, np.ndarray)):
             return super().solve(matrix, map_arrays(self.to_host, signals), options, progress)
+        matrix, options = _analysed_while_tracing(matrix, signals, options)
         answer: Answer = program.solve(map_arrays(self.put, matrix), signals, options)
         return answer
 
@@ -114,6 +121,26 @@ class JaxBackend(ArrayApiBackend):
             self.moved(matrix), chunk, readiness.options, readiness.own_weights, self.on_host()
         )
         return answer
+
+
+def _analysed_while_tracing(
+    matrix: Prepared, signals: Signals, options: Options
+) -> tuple[Prepared, Options]:
+    """Do the work on a constant A now, on the host, and not in every run of the program.
+
+    If A proves incoherent, all that serves correlated atoms can be left out of the program.
+    """
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(matrix))
+    shared = signals.which is None and signals.weights is None
+    if traced or not shared or not pipeline.needs_spectrum(signals, options):
+        return matrix, options
+    if matrix.working_dtype() is None:
+        if not isinstance(signals.y, jax.core.Tracer):
+            return matrix, options
+        A = matrix.given()
+        matrix = NumpyBackend().analyse(np.asarray(A), options.dtype, True, True).with_given(A)
+    incoherent = jax.tree.map(np.asarray, matrix.rotation()).is_incoherent()
+    return matrix, replace(options, incoherent=bool(incoherent.all()))
 
 
 def _single_device(array: Array) -> Any:
