@@ -6,6 +6,7 @@ there. Every choice depends on A and that signal alone.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ampx._base.engine import Engine
@@ -14,7 +15,7 @@ from ampx._base.records import Array, Fit, Namespace, Options, Task
 from ampx._base.rows import choose_rows, energy, full, magnitude, power
 from ampx._base.status import Status
 from ampx._inference import evidence
-from ampx._inference.evidence import SPARE_ATOMS, Case
+from ampx._inference.evidence import NARROWEST_SLAB, SPARE_ATOMS, Case
 from ampx._inference.model import (
     PROHIBITIVE,
     Marginals,
@@ -52,6 +53,7 @@ STALE_NOISE = 0.25
 
 FEW_ATOMS = 6  # a walk soon rearranges this many, and needs no convex start
 LIKELY = 0.25  # after a walk, atoms with a higher inclusion probability start a search
+LENIENT_KAPPA, LENIENT_SLAB = 16.0, 4.0  # the lenient prior multiplies κ, and divides the slab
 
 
 class _Trial(NamedTuple):
@@ -80,8 +82,9 @@ class _Quest(NamedTuple):
     leg: _Leg
     trusted: Array  # (n,) the answer of message passing needs no second opinion
     walked: Array  # (n,)
+    doubtful: Array  # (n,) the walk found supports that differ and fit about as well
     marginals: Marginals  # those of message passing, or of the walk once there was one
-    rival: _Trial  # after the walk: the local minimum below its likeliest support
+    rival: _Trial  # after a doubtful walk: the fit that the next must come nearer to the mean than
 
 
 class _Setting(NamedTuple):
@@ -144,9 +147,11 @@ def _take_legs(
         trusted = trusted if options.grid is None else trusted | believed
         return _along_the_path(engine, options, quest._replace(trusted=trusted), setting)
 
-    later = [_from_all_atoms] if _could_be_dense(case) else []
-    if not options.incoherent or options.method == "thorough":
-        later += [_from_the_lasso, _from_a_walk, _from_likely_atoms]
+    later: list[Callable[..., _Quest]] = [_from_all_atoms] if _could_be_dense(case) else []
+    if _walks(options):
+        later += [_from_the_lasso, _from_a_walk]
+    if _walks(options) and not options.posterior:
+        later += [_from_likely_atoms, functools.partial(_from_likely_atoms, lenient=True)]
     bound = (functools.partial(plan, engine, options) for plan in (*later, _from_the_best))
 
     def run(quest: _Quest, setting: _Setting) -> _Quest:
@@ -158,7 +163,7 @@ def _take_legs(
     fit = starts.blank_fit(xp, case.y, case.strength.shape[1], case.strength)
     blank = _Trial(fit, model, fit.cost)
     once = _Leg(blank, guess.start, model, nobody, nobody, to_beat=-fit.cost, done=nobody)
-    first = _Quest(once, nobody, nobody, guess.marginals, blank)
+    first = _Quest(once, nobody, nobody, nobody, guess.marginals, blank)
     quest = engine.in_turn((from_messages, along_the_path, *bound), run, first, setting)
 
     best, marginals = quest.leg.best, quest.marginals
@@ -167,6 +172,11 @@ def _take_legs(
         own = _marginals_of_fit(xp, case, best, options)
         marginals = choose_rows(xp, believed | quest.walked, marginals, own)
     return best.fit, _prior(xp, setting, best.model), marginals
+
+
+def _walks(options: Options) -> bool:
+    """False if it is known beforehand that no signal will walk."""
+    return not options.incoherent or options.method == "thorough" or options.posterior
 
 
 def _could_be_dense(case: Case) -> bool:
@@ -288,45 +298,66 @@ def _from_a_walk(engine: Engine, options: Options, quest: _Quest, setting: _Sett
     if not engine.maybe(wanted):
         return quest
     wanted = wanted & ~evidence.is_exact(xp, case, best.fit)[:, 0]
-    itinerary = touring.FULL if thorough else touring.WHILE_IN_DOUBT
+    itinerary = touring.FULL if thorough else touring.IF_IN_DOUBT
 
-    def walk(found: tuple[Array, Model, Marginals], fixed: tuple[Case, Array]) -> object:
-        return touring.under_a_prior(engine, fixed[0], *found[:2], ~fixed[1], itinerary, options)
+    def walk(found: tuple[Array, Model, Marginals, Array], case: Case) -> object:
+        start, model, _, wanted = found
+        return touring.under_a_prior(engine, case, start, model, ~wanted, itinerary, options)
 
-    found = magnitude(xp, best.fit.x), evidence.estimate(xp, case, best.fit), quest.marginals
-    start, model, marginals = engine.when(
-        wanted, walk, found, (case._replace(matrix=case.matrix.for_search()), wanted)
+    found = (
+        magnitude(xp, best.fit.x),
+        evidence.estimate(xp, case, best.fit),
+        quest.marginals,
+        wanted,
     )
-    quest = quest._replace(walked=wanted, marginals=marginals)
-    return _dethroned(
-        xp, case, _begin_leg(xp, quest, wanted, start, _with_noise(xp, case, model), -xp.inf)
-    )
+    light = case._replace(matrix=case.matrix.for_search())
+    start, model, marginals, doubtful = engine.when(wanted, walk, found, light)
+    quest = quest._replace(walked=wanted, doubtful=doubtful, marginals=marginals)
+    quest = _begin_leg(xp, quest, wanted, start, _with_noise(xp, case, model), -xp.inf)
+    return _dethroned(xp, case, quest)
 
 
 def _from_likely_atoms(
-    engine: Engine, options: Options, quest: _Quest, setting: _Setting
+    engine: Engine, options: Options, quest: _Quest, setting: _Setting, lenient: bool = False
 ) -> _Quest:
-    """Under the same prior, descend from the atoms that the walk often had."""
-    xp, best, marginals = engine.xp, quest.leg.best, quest.marginals
-    if not engine.maybe(quest.walked):
+    """Where the walk left doubt, descend from the atoms that it often had.
+
+    No sparse x is then sure to be right. One with a few more atoms, held closer together, can hedge
+    between the rivals, so the second try is under a more lenient prior.
+    """
+    xp, marginals = engine.xp, quest.marginals
+    if not engine.maybe(quest.doubtful):
         return quest
+    best = _nearer(xp, setting.case, quest) if lenient else quest.leg.best
+    noise, kappa, slab = best.model
+    if lenient:
+        kappa = xp.maximum(xp.minimum(LENIENT_KAPPA * kappa, 0.5), kappa)
+        slab = xp.maximum(slab / LENIENT_SLAB, NARROWEST_SLAB * noise)
     start = xp.where(marginals.probability > LIKELY, magnitude(xp, marginals.mean), 0.0)
-    quest = _begin_leg(xp, quest._replace(rival=best), quest.walked, start, best.model, -xp.inf)
+    quest = quest._replace(leg=quest.leg._replace(best=best), rival=best)
+    quest = _begin_leg(xp, quest, quest.doubtful, start, Model(noise, kappa, slab), -xp.inf)
     return _dethroned(xp, setting.case, quest)
+
+
+def _nearer(xp: Namespace, case: Case, quest: _Quest) -> _Trial:
+    """Of the last fit and its rival, the one nearer to the posterior mean.
+
+    That has the smaller expected error, which is a better guide than costs that differ by chance.
+    """
+    last, theirs = (
+        slab_energy(xp, power(xp, trial.fit.x - quest.marginals.mean), case.strength)[:, 0]
+        for trial in (quest.leg.best, quest.rival)
+    )
+    rival = quest.doubtful & (theirs <= NEARER * last)
+    nearer: _Trial = choose_rows(xp, rival, quest.rival, quest.leg.best)
+    return nearer
 
 
 def _from_the_best(engine: Engine, options: Options, quest: _Quest, setting: _Setting) -> _Quest:
     """Estimate the prior from the best fit, so that the answer is a minimum under its own prior."""
     xp, case, best = engine.xp, setting.case, quest.leg.best
-    if engine.maybe(quest.walked):
-        # Of the walk's two minima, the one nearer to the posterior mean has the smaller expected
-        # error. That is a better guide than the cost, in which they differ by chance.
-        mean = quest.marginals.mean
-        ours, theirs = (
-            slab_energy(xp, power(xp, trial.fit.x - mean), case.strength)[:, 0]
-            for trial in (best, quest.rival)
-        )
-        best = choose_rows(xp, quest.walked & (theirs <= NEARER * ours), quest.rival, best)
+    if _walks(options) and not options.posterior and engine.maybe(quest.doubtful):
+        best = _nearer(xp, case, quest)
         quest = quest._replace(leg=quest.leg._replace(best=best))
     model = _with_noise(xp, case, evidence.estimate(xp, case, best.fit))
     closed, stale = _is_closed(xp, case, best.fit), model.noise < STALE_NOISE * best.model.noise

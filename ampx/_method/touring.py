@@ -1,4 +1,4 @@
-"""How a walk is laid out: in stretches that restart near the best support, while there is doubt."""
+"""How a walk is laid out: in stretches that restart near the best support."""
 
 import math
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ampx._search.draws import Climate, Rules
 from ampx._search.walk import Stretch, Tally
 
 DROPPED = 5.0  # a restart drops about this many of the best support's atoms, or half of them
-DOUBT = 30.0  # there is doubt while the supports disagree by more than this many σ² an atom
+DOUBT = 15.0  # there is doubt if the variance of x is more than this many σ² an atom
 
 # With x ≥ 0, one atom of a fit tends to stand for several true ones that are alike, and to carry
 # their sum. So the coefficients of the fits overstate the slab's variance, by about this factor.
@@ -35,7 +35,7 @@ class Itinerary(NamedTuple):
     first: int  # steps in the first stretch
     each: int  # steps in each further one
     stretches: int
-    hurried: bool  # whether to stop as soon as there is no doubt
+    hurried: bool  # whether to stop after the first stretch if that raised no doubt
 
     @property
     def steps(self) -> int:
@@ -43,7 +43,7 @@ class Itinerary(NamedTuple):
 
 
 FULL = Itinerary(25, 100, 9, hurried=False)
-WHILE_IN_DOUBT = FULL._replace(hurried=True)
+IF_IN_DOUBT = FULL._replace(hurried=True)
 
 
 class _Tour(NamedTuple):
@@ -61,10 +61,10 @@ def under_a_prior(
     skip: Array,
     itinerary: Itinerary,
     options: Options,
-) -> tuple[Array, Model, Marginals]:
+) -> tuple[Array, Model, Marginals, Array]:
     """Walk on log p(y, support), and learn the prior on the way.
 
-    Returns the likeliest support, the estimates and the marginals.
+    Returns the likeliest support, the estimates, the marginals, and whether there was doubt.
     """
     xp, p = engine.xp, start.shape[1]
     coverage = math.log(max(p / COVERED_ATOMS, 1)) / math.log(COUNTLESS_ATOMS / COVERED_ATOMS)
@@ -94,14 +94,15 @@ def under_a_prior(
                 slab=xp.maximum(model.slab / MERGED, NARROWEST_SLAB * model.noise)
             )
         noise = model.noise if case.known.noise is None else case.known.noise
-        disagreement = xp.sum(tally.between, axis=(1, 2))[:, None] / options.channels
-        certain = (disagreement < DOUBT * noise * (count + 1))[:, 0]
+        variance = total(xp, xp.mean(tally.between, axis=1) + tally.within)
+        certain = ((variance < DOUBT * noise * (count + 1)) & (tally.step == itinerary.first))[:, 0]
         return _Tour(tally, _restart(xp, tally, options), model, certain & itinerary.hurried)
 
     first = _Tour(walk.blank_tally(xp, case.y, start, itinerary.steps), start, model, skip)
     tally, _, model, _ = engine.iterate(stretch, first, case, itinerary.stretches)
     variance = tally.between + tally.within[:, None, :]
-    return tally.best, model, Marginals(tally.mean, variance, tally.probability)
+    marginals = Marginals(tally.mean, variance, tally.probability)
+    return tally.best, model, marginals, tally.step[:, 0] > itinerary.first
 
 
 def on_a_cost(
