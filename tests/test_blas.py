@@ -12,7 +12,8 @@ from ampx.backends import threads
 
 
 def counts():
-    return {library.get_num_threads() for library in threads._blas().shared}
+    shared = threadpoolctl.ThreadpoolController().select(threading_layer="pthreads")
+    return {library["num_threads"] for library in shared.info()}
 
 
 def in_a_new_thread(function, *args):
@@ -23,7 +24,8 @@ def in_a_new_thread(function, *args):
 @pytest.fixture
 def three_threads():
     """BLAS at three threads, set by a thread that has ended and so has no claim on it."""
-    if not threads._blas().shared:
+    threads._blas.cache_clear()  # earlier tests may have loaded another BLAS
+    if not counts():
         pytest.skip("this BLAS has no setting for the whole process")
     with threadpoolctl.threadpool_limits():  # gives up any claim of this thread's
         pass
@@ -72,9 +74,13 @@ class LibraryByThread(threading.local):
     """Stands in for MKL or an OpenMP build, as threadpoolctl 3.8 sets them."""
 
     user_api, prefix, count = "blas", "libblas", 8
+    filepath = None
 
     def __init__(self, internal_api, threading_layer):
         self.internal_api, self.threading_layer = internal_api, threading_layer
+
+    def info(self, **options):
+        return {"user_api": "blas", "num_threads": self.count}
 
     def get_num_threads(self):
         return self.count
