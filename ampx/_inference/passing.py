@@ -60,10 +60,13 @@ def pass_messages(
 ) -> tuple[Marginals, Model, Array]:
     """Each signal's marginals and prior, and whether its rounds were sound: (n,).
 
-    Rounds are unsound if they diverged, or if they are to start a search and have fitted the noise.
-    The marginals are then zero. `rows` is the (n, 1) number of measurements that count, and `known`
-    holds what is given of the prior. `rho`, if given, is taken as a hint at which atoms are likely,
-    and each signal learns how far to trust it. On a grid, the prior's κ is (n, p).
+    Rounds are unsound if they diverged, and the marginals are then zero. As the start of a search,
+    they are also unsound if they found more atoms than y can locate. Those marginals are kept,
+    since their variance still says how little is known.
+
+    `rows` is the (n, 1) number of measurements that count, and `known` holds what is given of the
+    prior. `rho`, if given, is taken as a hint at which atoms are likely, and each signal learns
+    how far to trust it. On a grid, the prior's κ is (n, p).
     """
     xp, c, grid = engine.xp, y.shape[1], options.grid
     hint = None
@@ -111,11 +114,11 @@ def pass_messages(
     sound = xp.isfinite(xp.sum(beliefs.levels, axis=1, keepdims=True) + energy(xp, beliefs.mean))
     if options.posterior or grid is not None:
         sound = sound & _explains(xp, beliefs, evidence, c * power)
-    elif rules.learn_odds and not rules.learn_tilt:
-        sound = sound & (_unpack(beliefs.levels).kappa * p <= MOST_LOAD * limit)
     parts = beliefs.mean, beliefs.variance, beliefs.probability
     if engine.maybe(~sound):
         parts = tuple(xp.where(sound[:, None, :], part, 0.0) for part in parts)
+    if rules.learn_odds and not (rules.learn_tilt or options.posterior or grid):
+        sound = sound & (_unpack(beliefs.levels).kappa * p <= MOST_LOAD * limit)
     first = first._replace(noise=power / rows)  # with no atoms, all of y is noise
     last = _unpack(xp.where(sound, beliefs.levels, xp.concat(first, axis=1)))
     if grid is not None:
