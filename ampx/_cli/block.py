@@ -62,6 +62,8 @@ def find(rows: list[Row], layout: Layout, note: Note) -> Block:
     right = min(right, width)
 
     heading, body = _split_at_names(rows, left, right, layout)
+    if heading is not None and _is_a_title(heading, body, width):
+        heading = None
     if heading is None:
         labelled = any(kind(row.cells[_start(row)]) in NAMES for row in typical)
         body = _below_titles(body, width, labelled)
@@ -136,6 +138,15 @@ def _split_at_names(
     return heading, rows[below:]
 
 
+def _is_a_title(heading: Row, body: list[Row], width: int) -> bool:
+    """Whether a row of words names no columns: it is too long, or short and above other names."""
+    if _end(heading) > width:
+        return True
+    first, *below = [row for row in body if any(row.cells)] or [heading]
+    short = len(heading.cells) < width and not first.quoted_name and is_number(first.cells[0])
+    return short and _resembles_names(first.cells, [row.cells for row in below])
+
+
 def _require_units(row: Row, said: Said) -> None:
     """A second row of words holds units, but one word repeated may stand for a failed signal."""
     if said is not Said.YES and len(set(filter(None, row.cells[1:]))) == 1:
@@ -162,7 +173,7 @@ def _below_titles(rows: list[Row], width: int, labelled: bool) -> list[Row]:
         if not title:
             break
         below = i + 1
-    if below == len(rows):
+    if rows and below == len(rows):
         raise ValueError(f"line {rows[-1].line}: expected numbers, found {quote(cells[0])}")
     return rows[below:]
 
@@ -266,7 +277,7 @@ def _first_column_is_names(
     others = [row.cells[left + 1 : left + SAMPLE] for row in rows]
     suspect = (
         (Kind.NUMBER not in kinds and not kinds <= set(GAPS))
-        or (short and (whole or right - left > 2))
+        or (short and whole)
         or (_is_index_heading(corner) and (whole or not kinds <= {Kind.NUMBER, *GAPS}))
         or (kinds == {Kind.NUMBER} and _resembles_names(column, list(zip(*others, strict=False))))
     )

@@ -148,7 +148,8 @@ def _rows(lines: list[str], first: int, dialect: _Dialect, note: Note | None) ->
     numbered = enumerate(itertools.islice(lines, first - 1, None), first)
     for number, line in numbered:
         indented = line.lstrip() if separator != "\t" else line
-        if _starts_as_comment(indented) and _is_comment(line, dialect, at_top=not begun):
+        known_row = number == first > 1  # The block starts here, so this was judged before.
+        if not known_row and _starts_as_comment(indented) and _is_comment(line, dialect, not begun):
             if note is not None:
                 note(f"skipped line {number} as a comment")
             continue
