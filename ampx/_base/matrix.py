@@ -16,12 +16,17 @@ GRAM_ATOMS = 4096
 # Message passing is trusted on its own if no two atoms have a larger inner product than this.
 # Random matrices pass from about 100 rows on; blurs, overcomplete transforms and 0/1 designs fail.
 COHERENCE_LIMIT = 0.45
-COHERENCE_PROBES = 256  # atoms compared with all the others, so that the test is linear in p
+
+# So many atoms are compared with all the others; of a wide matrix fewer, for about so many pairs.
+COHERENCE_PROBES = 256
+COHERENCE_PAIRS = 2**20
 
 # Its marginals hold down to this many rows and atoms, if the atoms are no more alike than those of
 # all but this share of random matrices.
 FEWEST_RANDOM_ROWS = 48
 UNLUCKY_SHARE = 1e-3
+MANY_ROWS = 96  # with so many, it often finds a good start even among atoms that are alike
+CLOSE_SHARE = 0.05  # an atom's neighbour is close if so few random atoms would have one as near
 
 
 class Rotated(Protocol):
@@ -89,7 +94,9 @@ class Spectrum(NamedTuple):
     rotated: Array  # (..., r, p) B
     energy: Array  # (..., r)
     incoherent: Array  # (...)
-    random_like: Array = None  # (...) None in a matrix that an early release stored
+    # These two are None in a matrix that an early release stored.
+    random_like: Array = None  # (...)
+    clustered: Array = None  # (...)
 
     def is_incoherent(self) -> Array:
         """Whether a start from message passing needs no second opinion: (m,)."""
@@ -100,6 +107,13 @@ class Spectrum(NamedTuple):
         if self.random_like is None:
             return self.incoherent & (self.energy.shape[-1] >= FEWEST_RANDOM_ROWS)
         return self.random_like
+
+    def is_clustered(self) -> Array:
+        """Whether the rows are few and most atoms have a close neighbour: (m,).
+
+        Message passing is no help then.
+        """
+        return self.incoherent & False if self.clustered is None else self.clustered
 
     def energies(self) -> Array:
         return self.energy
@@ -186,7 +200,9 @@ class Prepared(NamedTuple):
 
     def gram_entries(self, xp: Namespace, atom: Array, others: Array) -> Array:
         if self.gram is None:
-            return gather(xp, self.gram_rows(xp, atom)[:, 0, :], others)
+            return adjoint_times(xp, self.take_atoms(xp, atom), self.take_atoms(xp, others))[
+                :, 0, :
+            ]
         m, p, _ = self.gram.shape
         return gather(xp, xp.reshape(self.gram, (m, p * p)), atom * p + others)
 
@@ -242,23 +258,40 @@ def _without_dust(xp: Namespace, table: Array, least: float) -> Array:
 def decompose(xp: Namespace, atoms: Array) -> Spectrum:
     """The `Rotated` form of normalised (..., p, q) atoms, and how alike they are."""
     p, q = atoms.shape[-2:]
-    conjugate = conj(xp, atoms)
     if q <= p:  # far cheaper than an SVD, and the singular values it blurs lie below any noise
-        basis = xp.linalg.eigh(atoms.mT @ conjugate)[1]
+        basis = xp.linalg.eigh(atoms.mT @ conj(xp, atoms))[1]
     else:
         basis = xp.linalg.svd(atoms.mT, full_matrices=False)[0]
     rotated = conj(xp, basis).mT @ atoms.mT
 
-    stride = -(-p // COHERENCE_PROBES)
-    overlap = xp.abs(atoms[..., ::stride, :] @ conjugate.mT)
-    index = count_up(xp, p, atoms)
-    coherence = xp.max(xp.where(index[::stride][:, None] == index, 0.0, overlap), axis=(-2, -1))
     energy = xp.sum(squared(xp, rotated), axis=-1)
+    return Spectrum(basis, rotated, energy, *_likeness(xp, atoms, rotated, energy))
 
-    # Two random unit vectors overlap by more than t with a chance of about (1 − t²)^(rows / 2).
+
+def _likeness(xp: Namespace, atoms: Array, rotated: Array, energy: Array) -> tuple[Array, ...]:
+    """Whether the atoms are incoherent, like random ones, and clustered."""
+    p = atoms.shape[-2]
+    stride = -(-p // min(COHERENCE_PROBES, max(COHERENCE_PAIRS // p, 16)))
+    index = count_up(xp, p, atoms)
+    itself = index[::stride][:, None] == index
+    overlap = conj(xp, atoms[..., ::stride, :]) @ atoms.mT
+    incoherent = xp.max(xp.where(itself, 0.0, xp.abs(overlap)), axis=(-2, -1)) < COHERENCE_LIMIT
+
+    # What all atoms have in common, such as the mean of a 0/1 design, is the strongest row of B.
+    # Message passing copes with that, so it is taken out before they are compared with chance.
+    strongest = count_up(xp, energy.shape[-1], energy) == xp.argmax(energy, axis=-1, keepdims=True)
+    common = xp.astype(strongest, atoms.dtype)[..., None, :] @ rotated
+    rest = xp.sqrt(xp.maximum(1 - squared(xp, common), 1e-4))
+    overlap = xp.abs(overlap - conj(xp, common[..., ::stride]).mT * common) / rest
+    nearest = xp.max(xp.where(itself, 0.0, overlap), axis=-1) / rest[..., 0, ::stride]
     rows = xp.sum(xp.astype(xp.any(atoms != 0, axis=-2), energy.dtype), axis=-1)
-    pairs = p * min(p, COHERENCE_PROBES) / 2
-    by_chance = xp.sqrt(1 - xp.exp(2 * math.log(UNLUCKY_SHARE / pairs) / rows))
-    incoherent = coherence < COHERENCE_LIMIT
-    random_like = (incoherent | (coherence < by_chance)) & (rows >= FEWEST_RANDOM_ROWS)
-    return Spectrum(basis, rotated, energy, incoherent, random_like & (p >= FEWEST_RANDOM_ROWS))
+
+    def by_chance(share: float) -> Array:
+        """Two random unit vectors overlap by more than t with a chance of (1 − t²)^(rows / 2)."""
+        return xp.sqrt(1 - xp.exp(2 * math.log(share) / xp.maximum(rows, 1.0)))
+
+    usual = xp.max(nearest, axis=-1) < by_chance(UNLUCKY_SHARE / (p * nearest.shape[-1]))
+    large = (rows >= FEWEST_RANDOM_ROWS) & (p >= FEWEST_RANDOM_ROWS)
+    close = xp.astype(nearest > by_chance(CLOSE_SHARE / p)[..., None], energy.dtype)
+    clustered = ~incoherent & (xp.mean(close, axis=-1) > 0.5) & (rows < MANY_ROWS)
+    return incoherent, (incoherent | usual) & large, clustered

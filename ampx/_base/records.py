@@ -94,6 +94,7 @@ class Task(NamedTuple):
     rho: Array  # (m, 1) or (m, p)
     start: Array  # (n, p) the size of x, positive on the first support; None for an empty one
     skip: Array  # (n,) signals whose answer nobody will read; None for none
+    moves: Array = None  # (m, 1) the most that each may make; None for the call's max_iter
 
 
 class Fit(NamedTuple):

@@ -3,9 +3,10 @@
 import math
 from typing import NamedTuple
 
+from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Fit, Namespace, Options
-from ampx._base.rows import count_true, energy, magnitude, power, total
+from ampx._base.rows import count_true, energy, full, magnitude, power, total
 from ampx._inference.model import Model, noise_floor, slab_energy
 
 # Before seeing y, we expect it to be mostly signal. Noise above this share of its power is held
@@ -34,30 +35,34 @@ class Case(NamedTuple):
     rank: Array  # (m, 1)
 
 
-def count_rows(xp: Namespace, matrix: Dense, y: Array) -> tuple[Array, Array]:
+def count_rows(engine: Engine, matrix: Dense, y: Array) -> tuple[Array, Array]:
     """How many measurements say something about the noise, and the rank that a fit can use.
 
     Rows that are zero, repeated or centred leave directions in which neither A nor y has anything.
     Counted as measurements, they would look like proof that there is no noise.
     """
-    q, p = matrix.shape[1:]
+    xp, (q, p) = engine.xp, matrix.shape[1:]
     energies, eps = matrix.rotation().energies(), float(xp.finfo(y.dtype).eps)
     largest = xp.max(energies, axis=1, keepdims=True)
+    usable = count_true(xp, energies > eps * largest, energies.dtype)
+    rows = full(xp, (y.shape[0], 1), q, energies)
+    if engine.maybe(y == 0):
+        blank = (magnitude(xp, y) == 0) & (matrix.row_energies(xp) == 0)
+        rows = xp.maximum(rows - count_true(xp, blank, rows.dtype), 1.0)
+
     # Rows that truly depend on each other leave far less than the weak directions of a blur do.
     null = energies <= 10 * eps**1.5 * largest
+    if not engine.maybe(null):
+        return rows, usable
     rank = count_true(xp, ~null, energies.dtype)
-    usable = count_true(xp, energies > eps * largest, energies.dtype)
     rotated, outside = matrix.rotation().rotate(xp, y)
     leak = total(xp, xp.where(null, energies, 0.0)) / p  # what rounding left of A there
     beyond = outside + total(xp, xp.where(null, power(xp, rotated), 0.0))
     silent = beyond <= (100 * leak + (100 * eps) ** 2) * energy(xp, y)
-
-    blank = (magnitude(xp, y) == 0) & (matrix.row_energies(xp) == 0)
-    rows = q - count_true(xp, blank, energies.dtype)
     # With more rows than atoms, the silence may also mean exact data. It does for certain if the
     # atoms are independent; otherwise it counts as one measurement.
-    dependent = rank + xp.astype(rows > p, rank.dtype)
-    return xp.maximum(xp.where(silent & (rank < p), dependent, rows), 1.0), usable
+    dependent = xp.maximum(rank + xp.astype(rows > p, rank.dtype), 1.0)
+    return xp.where(silent & (rank < p), dependent, rows), usable
 
 
 def may_be_dense(case: Case) -> Array:

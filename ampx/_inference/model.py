@@ -52,16 +52,19 @@ def price(xp: Namespace, noise: Array, contrast: Array, kappa: Array, options: O
     paid once, for the atom. A complex residual weighs twice as much, which halves the second.
     """
     log_odds = xp.log1p(-kappa) - xp.log(kappa)
-    return noise * (options.channels * xp.log(1 + contrast) + 2 / options.parts * log_odds)
+    once = 2 / (options.parts * options.channels) * log_odds
+    return (options.channels * noise) * (xp.log(1 + contrast) + once)
 
 
 def penalties(
     xp: Namespace, model: Model, strength: Array, options: Options
 ) -> tuple[Array, Array]:
     """Each atom's ridge and rho. `strength` is the energy of each column of A over their mean."""
-    contrast = model.slab / model.noise * strength
-    ridge = 1 / xp.maximum(contrast, 1 / PROHIBITIVE)
-    return ridge, price(xp, model.noise, xp.minimum(contrast, PROHIBITIVE), model.kappa, options)
+    most = float(xp.finfo(strength.dtype).max) ** 0.8
+    # Each factor is bounded by itself, which spares passes over the product.
+    ratio = clamp(xp, model.slab / model.noise, 1e-8, most)
+    ridge = (1 / ratio) * (1 / xp.maximum(strength, 1 / PROHIBITIVE))
+    return ridge, price(xp, model.noise, ratio * strength, model.kappa, options)
 
 
 def slab_energy(xp: Namespace, squares: Array, strength: Array) -> Array:

@@ -260,7 +260,7 @@ def _independent_share(xp: Namespace, residual: Array) -> Array:
     size = xp.max(xp.abs(residual), axis=(1, 2), keepdims=True)
     unit = residual / xp.where(size > 0, size, 1.0)  # its fourth power must not underflow
     trace = xp.sum(squared(xp, unit), axis=(1, 2), keepdims=True)
-    overlap = xp.sum(squared(xp, unit @ conj(xp, unit).mT), axis=(1, 2), keepdims=True)
+    overlap = xp.sum(squared(xp, xp.matmul(unit, conj(xp, unit).mT)), axis=(1, 2), keepdims=True)
     return 1 / xp.maximum(residual.shape[1] * overlap / xp.maximum(trace * trace, 1.0), 1.0)
 
 

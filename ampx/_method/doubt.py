@@ -46,5 +46,5 @@ def review_status(engine: Engine, matrix: Dense, y: Array, fit: Fit) -> Array:
         unseen = (left > FITTED_SHARE * whole) & (strong < 2 * used + 2) & (used > 0)
         return xp.where(unseen & (status == 0), int(Status.ILL_CONDITIONED), status)
 
-    close = (fit.misfit < FAINT_ROW * y.shape[2] * eps * y_energy) & (y_energy > 0)
+    close = (fit.misfit < FAINT_ROW * y.shape[2] * eps) & (y_energy > 0)
     return engine.when(close, review, fit.status, (matrix, y, fit, y_energy))

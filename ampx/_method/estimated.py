@@ -43,6 +43,7 @@ NEARER = 1.01  # likewise for the ratio of two squared distances
 
 # The greedy path lowers σ² by at least this factor from one search to the next.
 PATH_STEP = 2.0
+PATH_LOAD = 0.15  # with σ known there is no path, and κ starts at this share of what is recoverable
 PATH_DEPTH = 64.0  # with σ² this far below the residual's variance, no atom is left to find
 PATH_OVERSHOOT = 8  # it ends this many atoms past twice the size of the best fit
 MOST_SEARCHES = 60  # in one leg
@@ -99,8 +100,8 @@ def infer(
     engine: Engine, matrix: Dense, y: Array, known: Model, strength: Array, options: Options
 ) -> tuple[Fit, Model, Marginals]:
     """A fit, the prior whose cost it minimises, and what is believed of each atom."""
-    case = Case(matrix, y, known, strength, *evidence.count_rows(engine.xp, matrix, y))
-    guess = starts.guess(engine, matrix, y, case.rows, known, None, options)
+    case = Case(matrix, y, known, strength, *evidence.count_rows(engine, matrix, y))
+    guess = starts.guess_if_helpful(engine, case, options)
     return _take_legs(engine, case, guess, options)
 
 
@@ -109,8 +110,8 @@ def average(
 ) -> tuple[Marginals, Array, Array]:
     """The posterior's marginals, with σ² and a status."""
     xp, spectrum = engine.xp, matrix.rotation()
-    case = Case(matrix, y, known, strength, *evidence.count_rows(xp, matrix, y))
-    guess = starts.guess(engine, matrix, y, case.rows, known, None, options)
+    case = Case(matrix, y, known, strength, *evidence.count_rows(engine, matrix, y))
+    guess = starts.guess_if_helpful(engine, case, options)
     marginals, status = guess.marginals, full(xp, guess.sound.shape, 0, y, xp.int32)
     if engine.maybe(~guess.sound):
         variance = xp.where(guess.sound[:, None, None], marginals.variance, _ignorance(xp, case))
@@ -162,13 +163,17 @@ def _take_legs(
     nobody = xp.zeros_like(believed)
     fit = starts.blank_fit(xp, case.y, case.strength.shape[1], case.strength)
     blank = _Trial(fit, model, fit.cost)
-    once = _Leg(blank, guess.start, model, nobody, nobody, to_beat=-fit.cost, done=nobody)
+    once = _Leg(blank, guess.start, model, nobody, nobody, to_beat=-fit.cost, done=~guess.sound)
     first = _Quest(once, nobody, nobody, nobody, guess.marginals, blank)
     quest = engine.in_turn((from_messages, along_the_path, *bound), run, first, setting)
 
     best, marginals = quest.leg.best, quest.marginals
     if engine.maybe(~quest.trusted):
         believed = believed & (quest.trusted | starts.agrees(xp, guess.start, best.fit))
+        # Past the limit of recovery no fit convinces, and the rounds know best how much is lost.
+        unconvincing = best.surprise > _as_noise(xp, case, options, margin=-CLEAR_SURPRISE)
+        kept = xp.any(guess.marginals.variance > 0, axis=(1, 2))
+        believed = believed | (kept & unconvincing & setting.incoherent)
         own = _marginals_of_fit(xp, case, best, options)
         marginals = choose_rows(xp, believed | quest.walked, marginals, own)
     return best.fit, _prior(xp, setting, best.model), marginals
@@ -243,27 +248,27 @@ def _begin_leg(
 def _dethroned(xp: Namespace, case: Case, quest: _Quest) -> _Quest:
     """The first fit of the leg that begins will replace the best, unless it is far worse.
 
-    That happens if rounding leads a search astray. The greedy path's fits must go in any case if σ
-    is known, since they were found with another.
+    That happens if rounding leads a search astray.
     """
     best = quest.leg.best
     handicap = xp.where(quest.leg.done, 0.0, ASTRAY + CLEAR_SURPRISE * case.rows[:, 0])
-    if case.known.noise is not None:
-        foreign = (best.model.noise != case.known.noise)[:, 0] & ~quest.leg.done
-        handicap = xp.where(foreign, xp.inf, handicap)
     best = best._replace(surprise=best.surprise + handicap)
     return quest._replace(leg=quest.leg._replace(best=best))
 
 
 def _along_the_path(engine: Engine, options: Options, quest: _Quest, setting: _Setting) -> _Quest:
-    """Begin with no atoms and all of y as noise, and make atoms ever cheaper."""
+    """Begin with no atoms. Unless σ is known, take all of y for noise, and then ever less of it."""
     xp, case, wanted = engine.xp, setting.case, ~quest.trusted
     if not engine.maybe(wanted):
         return quest
     whole = xp.maximum(energy(xp, case.y) / options.channels, noise_floor(xp, case.y))
-    model = Model(whole / case.rows, xp.full_like(whole, 0.5 / case.strength.shape[1]), whole)
+    p = case.strength.shape[1]
+    model = Model(whole / case.rows, xp.full_like(whole, 0.5 / p), whole)
+    if case.known.noise is not None:  # the search itself takes the strongest atoms first
+        kappa = PATH_LOAD * recoverable(xp, case.rows, p) / p
+        model = _with_noise(xp, case, model._replace(kappa=kappa))
     quest = _begin_leg(xp, quest, wanted, xp.zeros_like(quest.leg.start), model, xp.inf)
-    return quest._replace(leg=quest.leg._replace(cooling=wanted))
+    return quest._replace(leg=quest.leg._replace(cooling=wanted & (case.known.noise is None)))
 
 
 def _from_all_atoms(engine: Engine, options: Options, quest: _Quest, setting: _Setting) -> _Quest:
@@ -274,17 +279,18 @@ def _from_all_atoms(engine: Engine, options: Options, quest: _Quest, setting: _S
         return quest
     floor, p = noise_floor(xp, case.y), case.strength.shape[1]
     slab = xp.maximum(energy(xp, case.y) / (options.channels * p), floor)
-    model = Model(xp.full_like(slab, floor), xp.full_like(slab, 0.5), slab)
+    model = _with_noise(xp, case, Model(xp.full_like(slab, floor), xp.full_like(slab, 0.5), slab))
     return _begin_leg(xp, quest, wanted, xp.ones_like(quest.leg.start), model, xp.inf)
 
 
 def _from_the_lasso(engine: Engine, options: Options, quest: _Quest, setting: _Setting) -> _Quest:
-    """On correlated atoms, begin with the convex start if the best fit has more than a few."""
+    """On correlated atoms, begin with the convex start if the signal is long and has many."""
     xp, case, best = engine.xp, setting.case, quest.leg.best
     wanted = ~quest.trusted & (~setting.incoherent | (options.method == "thorough"))
     if not engine.maybe(wanted):
         return quest
-    wanted = wanted & (evidence.size(xp, best.fit)[:, 0] > FEW_ATOMS)
+    long = ~case.matrix.rotation().is_clustered() | (options.method == "thorough")
+    wanted = wanted & long & (evidence.size(xp, best.fit)[:, 0] > FEW_ATOMS)
     model = _with_noise(xp, case, evidence.estimate(xp, case, best.fit))
     start = starts.from_lasso(engine, case.matrix, case.y, model, wanted, options)
     return _begin_leg(xp, quest, wanted, start, model, xp.inf)
@@ -381,7 +387,7 @@ def _search_and_estimate(engine: Engine, options: Options, leg: _Leg, setting: _
 
     estimates = evidence.estimate(xp, case, fit)
     model, done = _with_noise(xp, case, estimates), ~(trial.surprise < leg.to_beat - TIED_SURPRISE)
-    if engine.maybe(leg.cooling):
+    if case.known.noise is None and engine.maybe(leg.cooling):
         cooled, ended = _cool(xp, setting, trial, estimates, best, options)
         model, done = choose_rows(xp, leg.cooling, (cooled, ended), (model, done))
     closed = _is_closed(xp, case, fit)
@@ -397,7 +403,7 @@ def _cool(
 ) -> tuple[Model, Array]:
     """The next prior on the greedy path, and whether the path has come to its end."""
     case, used = setting.case, last.model.noise
-    lowest = noise_floor(xp, case.y) if case.known.noise is None else case.known.noise / PATH_STEP
+    lowest = noise_floor(xp, case.y)
     noise = xp.maximum(xp.minimum(estimates.noise, used / PATH_STEP), lowest)
     exhausted = (used <= lowest) | (PATH_DEPTH * used < estimates.noise)
 
@@ -414,13 +420,11 @@ def _cool(
 
 def _marginals_of_fit(xp: Namespace, case: Case, trial: _Trial, options: Options) -> Marginals:
     """Marginals that take a convincing fit's support for certain, and know nothing otherwise."""
-    x = trial.fit.x
-    used = xp.astype(magnitude(xp, x) > 0, case.rows.dtype)
-    spare = xp.maximum(1 - trial.fit.freedom[:, None] / case.rows, 1 / case.rows)
+    marginals = starts.certain_marginals(xp, trial.fit, trial.model.noise, case.rows)
     convincing = (trial.surprise < _as_noise(xp, case, options, margin=0.0))[:, None, None]
-    variance = (used * trial.model.noise / spare)[:, None, :]
-    variance = xp.where(convincing, variance, _ignorance(xp, case))
-    return Marginals(x, xp.broadcast_to(variance, x.shape), used)
+    return marginals._replace(
+        variance=xp.where(convincing, marginals.variance, _ignorance(xp, case))
+    )
 
 
 def _ignorance(xp: Namespace, case: Case) -> Array:

@@ -7,6 +7,7 @@ from ampx._base.matrix import Dense, Rotated
 from ampx._base.records import Array, Fit, Namespace, Options, Task
 from ampx._base.rows import count_true, full, magnitude
 from ampx._inference import convex
+from ampx._inference.evidence import Case
 from ampx._inference.model import PROHIBITIVE, Marginals, Model
 from ampx._inference.passing import pass_messages
 
@@ -34,6 +35,24 @@ def guess(
     return Guess(xp.where(likely, magnitude(xp, marginals.mean), 0.0), marginals, model, sound)
 
 
+def guess_if_helpful(engine: Engine, case: Case, options: Options) -> Guess:
+    """`guess`; but on clustered atoms an unsound blank, without the time spent on it."""
+    xp, (n, c, _), p = engine.xp, case.y.shape, case.matrix.shape[-1]
+
+    def attempt(_: object, case: Case) -> Guess:
+        return guess(engine, case.matrix, case.y, case.rows, case.known, None, options)
+
+    clustered = case.matrix.rotation().is_clustered()
+    if options.incoherent or not engine.maybe(clustered):
+        return attempt(None, case)
+    nothing, one = full(xp, (n, p), 0, case.rows), xp.ones_like(case.rows)
+    marginals = Marginals(full(xp, (n, c, p), 0, case.y), full(xp, (n, c, p), 0, one), nothing)
+    model = Model(one, (one if options.grid is None else one + nothing) / (p + 1), one)
+    blank = Guess(nothing, marginals, model, one[:, 0] < 0)
+    found: Guess = engine.when(~clustered & ~blank.sound, attempt, blank, case)
+    return found
+
+
 def from_fit(xp: Namespace, fit: Fit) -> Array:
     """A fit as the next start, less the coefficients that are mere rounding.
 
@@ -56,6 +75,14 @@ def from_lasso(
 
     empty = full(engine.xp, (y.shape[0], p), 0, model.noise)
     return engine.when(wanted, lasso, empty, (matrix.rotation(), y, model.noise, model.slab))
+
+
+def certain_marginals(xp: Namespace, fit: Fit, noise: Array, rows: Array) -> Marginals:
+    """Those of a fit whose support is taken for certain, on atoms that are not alike."""
+    used = xp.astype(magnitude(xp, fit.x) > 0, rows.dtype)
+    spare = xp.maximum(1 - fit.freedom[:, None] / rows, 1 / rows)
+    variance = (used * (noise / spare))[:, None, :]
+    return Marginals(fit.x, xp.broadcast_to(variance, fit.x.shape), used)
 
 
 def agrees(xp: Namespace, start: Array, fit: Fit) -> Array:

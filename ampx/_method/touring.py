@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Namespace, Options, Task
-from ampx._base.rows import constant, count_true, count_up, energy, gather, power, total
+from ampx._base.rows import constant, count_true, count_up, energy, power, total
 from ampx._inference import evidence
 from ampx._inference.evidence import NARROWEST_SLAB, QUIET_MEASUREMENTS, QUIET_NOISE, Case
 from ampx._inference.model import Marginals, Model, complete, noise_floor, penalties
@@ -35,7 +35,7 @@ class Itinerary(NamedTuple):
     first: int  # steps in the first stretch
     each: int  # steps in each further one
     stretches: int
-    hurried: bool  # whether to stop after the first stretch if that raised no doubt
+    hurried: bool  # whether to stop early where there is no doubt
 
     @property
     def steps(self) -> int:
@@ -43,6 +43,7 @@ class Itinerary(NamedTuple):
 
 
 FULL = Itinerary(25, 100, 9, hurried=False)
+BRIEF = Itinerary(20, 30, 4, hurried=True)
 IF_IN_DOUBT = FULL._replace(hurried=True)
 
 
@@ -96,7 +97,8 @@ def under_a_prior(
         noise = model.noise if case.known.noise is None else case.known.noise
         variance = total(xp, xp.mean(tally.between, axis=1) + tally.within)
         certain = ((variance < DOUBT * noise * (count + 1)) & (tally.step == itinerary.first))[:, 0]
-        return _Tour(tally, _restart(xp, tally, options), model, certain & itinerary.hurried)
+        done = certain & itinerary.hurried
+        return _Tour(tally, _restart(xp, tally, options), model, done)
 
     first = _Tour(walk.blank_tally(xp, case.y, start, itinerary.steps), start, model, skip)
     tally, _, model, _ = engine.iterate(stretch, first, case, itinerary.stretches)
@@ -114,15 +116,15 @@ def on_a_cost(
 
     def stretch(tour: _Tour, fixed: tuple[Dense, Task]) -> _Tour:
         matrix, task = fixed
-        # The σ² for which a typical rho would be the usual price of an atom. The mean is
-        # geometric, so that a few forbidden atoms do not decide it.
-        rho = xp.maximum(task.rho, noise_floor(xp, task.y))
-        noise = xp.exp(xp.mean(xp.log(rho), axis=1, keepdims=True)) / (2 * math.log(p) + 4)
+        before = xp.where(tour.tally.step == 0, tour.start, tour.tally.best) > 0
+        noise, rho = noise_of_prices(xp, task), xp.maximum(task.rho, 0.0)
         climate = _climate(xp, task.y, noise, xp.ones_like(noise))
         bias = -xp.minimum(rho / noise, 1e15) * rules.sharpness + xp.zeros_like(task.ridge)
         course = Stretch(task.y, task.ridge, bias, tour.start, _stop(xp, tour, itinerary), climate)
         tally = engine.walk(matrix, course, tour.tally, rules, options)
-        return _Tour(tally, _restart(xp, tally, options), tour.model, tour.done)
+        # In a hurry, it goes on only for as long as it finds cheaper supports.
+        fruitless = xp.all((tally.best > 0) == before, axis=1) & itinerary.hurried
+        return _Tour(tally, _restart(xp, tally, options), tour.model, fruitless)
 
     tally = walk.blank_tally(xp, task.y, task.start, itinerary.steps)
     skip = xp.zeros_like(task.start[:, 0] > 0) if task.skip is None else task.skip
@@ -131,6 +133,15 @@ def on_a_cost(
         stretch, _Tour(tally, task.start, Model(), skip), fixed, itinerary.stretches
     )
     return tour.tally.best
+
+
+def noise_of_prices(xp: Namespace, task: Task) -> Array:
+    """The (m, 1) σ² for which a typical rho would be the usual price of an atom.
+
+    The mean is geometric, so that a few forbidden atoms do not decide it.
+    """
+    logs = xp.log(xp.maximum(task.rho, noise_floor(xp, task.y)))
+    return xp.exp(xp.mean(logs, axis=1, keepdims=True)) / (2 * math.log(task.ridge.shape[1]) + 4)
 
 
 def _rules(xp: Namespace, y: Array, p: int, options: Options) -> Rules:
@@ -142,8 +153,7 @@ def _rules(xp: Namespace, y: Array, p: int, options: Options) -> Rules:
         sharpness=options.parts / 2,
         volume=0.0,
         hush=QUIET_MEASUREMENTS / 2,
-        flatten=1.0,
-        channels=float(options.channels),
+        flatten=0.0,
         p=float(p),
         eps=float(xp.finfo(y.dtype).eps),
     )
@@ -171,9 +181,10 @@ def _stop(xp: Namespace, tour: _Tour, itinerary: Itinerary) -> Array:
 def _restart(xp: Namespace, tally: Tally, options: Options) -> Array:
     """The best support, less some atoms at random."""
     p = tally.best.shape[1]
+    # All who go on have taken the same number of steps, and so share their luck.
     index = count_up(xp, p, tally.best)
-    shift = (xp.astype(tally.step, index.dtype) + draws.SHIFTS // 2) % draws.SHIFTS
-    table = constant(xp, draws.gumbels(p, options.real_dtype)[None], tally.best)
-    uniform = xp.exp(-xp.exp(-gather(xp, table, shift + index)))
+    shift = (xp.astype(xp.max(tally.step), index.dtype) + draws.SHIFTS // 2) % draws.SHIFTS
+    table = constant(xp, draws.gumbels(p, options.real_dtype), tally.best)
+    uniform = xp.exp(-xp.exp(-xp.take(table, shift + index, axis=0)))
     chance = xp.minimum(DROPPED / count_true(xp, tally.best > 0, uniform.dtype), 0.5)
     return xp.where(uniform > chance, tally.best, 0.0)

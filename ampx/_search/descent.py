@@ -45,6 +45,7 @@ class Problem(NamedTuple):
     ridge: Array  # (m, p)
     diagonal: Array  # (m, p) G_ii
     rho: Array  # (m, p) or (m, 1), never negative
+    moves: Array  # (m, 1) or None, as in Task
 
 
 class State(NamedTuple):
@@ -73,7 +74,7 @@ class Choice(NamedTuple):
 
 def pose(xp: Namespace, matrix: Dense, task: Task) -> Problem:
     y_norm, rho = xp.sqrt(energy(xp, task.y)), xp.maximum(task.rho, 0.0)
-    return Problem(matrix.for_search(), task.y, y_norm, task.ridge, 1 + task.ridge, rho)
+    return Problem(matrix.for_search(), task.y, y_norm, task.ridge, 1 + task.ridge, rho, task.moves)
 
 
 def begin(engine: Engine, problem: Problem, start: Array, k: int, options: Options) -> State:
@@ -94,7 +95,7 @@ def begin(engine: Engine, problem: Problem, start: Array, k: int, options: Optio
         anchor = to_slots(xp, factor, start)
         correlation = correlation - _push(engine, problem, factor, coefficient)
         if options.exact:
-            panel = factor.inverse @ rows
+            panel = xp.matmul(factor.inverse, rows)
             pivot = pivot - xp.sum(squared(xp, panel), axis=1)
             pivot = xp.where(factor.slot_of_atom > 0, 0.0, pivot)
     zero = full(xp, (n, 1), 0, correlation, xp.int32)
@@ -325,7 +326,8 @@ def _examine(
             anchor=xp.where(here & inserting & alone, c / own, state.anchor),
         )
 
-    spent = accepted & ~choice.stepping_back & (state.n_iter >= options.max_iter)
+    most = options.max_iter if problem.moves is None else problem.moves
+    spent = accepted & ~choice.stepping_back & (state.n_iter >= most)
     status = xp.where(spent, int(Status.MAX_ITER), state.status)
     state = state._replace(status=status, done=state.done | spent[:, 0])
     accepted = (accepted & ~spent) | choice.stepping_back

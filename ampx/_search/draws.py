@@ -29,8 +29,7 @@ class Rules(NamedTuple):
     sharpness: float  # ½ for real numbers and 1 for complex: log p(y | x) is −this · misfit / σ²
     volume: float  # the weight of log det G_SS in the score; 0 to walk on a cost
     hush: float  # the weight of the belief that y is mostly signal
-    flatten: float  # supports are averaged with their probability to this power
-    channels: float
+    flatten: float  # supports are averaged with their probability to this power; 0 for no averages
     p: float
     eps: float
 
@@ -77,7 +76,7 @@ def growth(xp: Namespace, rules: Rules, k: Array) -> Array:
 
 def worth(xp: Namespace, volume: float, gain: Array, pivot: Array, bias: Array) -> Array:
     """The log-odds of having an atom against not: `gain` is in units of the log-likelihood."""
-    return gain - volume * xp.log(pivot) + bias
+    return gain + bias - volume * xp.log(pivot) if volume else gain + bias
 
 
 def share(xp: Namespace, weight: Array, before: Array) -> tuple[Array, Array]:

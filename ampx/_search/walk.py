@@ -165,18 +165,22 @@ def _count(
     factor, spread = state.factor, state.inverse_diagonal
     support = total(xp, to_slots(xp, factor, stretch.bias)) - rules.volume * state.log_det
     score = draws.score(xp, rules, stretch.climate, walker.unexplained, support, k)
+    x, better = engine.to_atoms(factor, state.coefficient), counted & (score > tally.top)
+    tally = tally._replace(
+        top=xp.where(better, score, tally.top), best=xp.where(better, magnitude(xp, x), tally.best)
+    )
+    if not rules.flatten:
+        return tally
     share, weight = draws.share(xp, rules.flatten * score, tally.weight)
-    share, better = xp.where(counted, share, 0.0), counted & (score > tally.top)
+    share = xp.where(counted, share, 0.0)
 
     def averaged(mean: Array, value: Array) -> Array:
         return mean + share * (value - mean)
 
-    x, ridge = engine.to_atoms(factor, state.coefficient), to_slots(xp, factor, stretch.ridge)
+    ridge = to_slots(xp, factor, stretch.ridge)
     change, each = x - tally.mean, share[:, None, :]
     misfit = walker.unexplained - total(xp, ridge * power(xp, state.coefficient))
     return tally._replace(
-        top=xp.where(better, score, tally.top),
-        best=xp.where(better, magnitude(xp, x), tally.best),
         weight=xp.where(counted, weight, tally.weight),
         probability=averaged(tally.probability, xp.astype(factor.slot_of_atom > 0, k.dtype)),
         mean=tally.mean + each * change,

@@ -33,6 +33,7 @@ class KernelEngine(EagerEngine):
         (n, _, q), p, dtype = task.y.shape, matrix.shape[-1], task.y.dtype
         start = np.empty((1, 0), dtype) if task.start is None else task.start
         skip = np.zeros(1, bool) if task.skip is None else task.skip
+        moves = np.full((1, 1), options.max_iter, np.int32) if task.moves is None else task.moves
         correlation = np.ascontiguousarray(matrix.adjoint(np, task.y))
         misfit, cost, *measures = np.zeros((5, n), dtype)
         fit = Fit(correlation, misfit, cost, *np.zeros((2, n), np.int32), *measures)
@@ -40,11 +41,10 @@ class KernelEngine(EagerEngine):
             search.search(
                 tuple(buffers),
                 *_tables(matrix),
-                tuple(map(frozen, (task.y[:, 0], task.ridge, task.rho, start, skip))),
+                tuple(map(frozen, (task.y[:, 0], task.ridge, task.rho, start, skip, moves))),
                 one_channel(fit),
                 options.exact,
                 options.nonneg,
-                options.max_iter,
                 float(np.finfo(dtype).eps),
                 self._halt,
             )

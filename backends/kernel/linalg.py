@@ -3,7 +3,7 @@
 from ampx._base.records import Array
 
 from . import simd
-from .jit import inline
+from .jit import inline, routine
 from .simd import load, load_first, store
 from .workspace import TILE
 
@@ -20,6 +20,29 @@ def dot(a: Array, b: Array, length: int) -> float:
     for j in range(whole, length, step):
         even += load_first(a, j, length - j) * load_first(b, j, length - j)
     return simd.total(even + odd)
+
+
+@routine
+def dots(target: Array, table: Array, vector: Array) -> None:
+    """target[i] = table[i] · vector, four rows at a time, which share each load of the vector."""
+    (rows, length), step = table.shape, simd.lanes(table)
+    for i in range(0, rows, 4):
+        second, third, fourth = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
+        a = b = c = d = simd.full(table, 0)
+        whole = length - length % step
+        for j in range(0, whole, step):
+            v = load(vector, j)
+            a, b = a + v * load(table, (i, j)), b + v * load(table, (second, j))
+            c, d = c + v * load(table, (third, j)), d + v * load(table, (fourth, j))
+        if whole < length:
+            left = length - whole
+            v = load_first(vector, whole, left)
+            a += v * load_first(table, (i, whole), left)
+            b += v * load_first(table, (second, whole), left)
+            c += v * load_first(table, (third, whole), left)
+            d += v * load_first(table, (fourth, whole), left)
+        target[i], target[second] = simd.total(a), simd.total(b)
+        target[third], target[fourth] = simd.total(c), simd.total(d)
 
 
 @inline

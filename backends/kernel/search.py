@@ -277,13 +277,12 @@ def search(
     fit: tuple[Array, ...],
     exact: bool,
     nonneg: bool,
-    max_iter: int,
     eps: float,
     halt: Array,
 ) -> None:
     """Search for each signal of `task`, and fill in `fit`, whose x holds Aᵀy on entry."""
     w = by_reference(Workspace(*buffers))
-    y, ridge, rho, start, skip = task
+    y, ridge, rho, start, skip, moves = task
     x, misfit, cost, n_iter, status, shrinkage, volume, freedom = fit
     for i in range(len(y)):
         if skip[i % len(skip)]:
@@ -294,6 +293,7 @@ def search(
         y_norm = math.sqrt(float(linalg.dot(y[i], y[i], y.shape[1])))
         reset(w, x[i], own_ridge, rho[i % len(rho)])
         k = enter(w, own_atoms, own_gram, start[i % len(start)], eps, halt)
+        max_iter = moves[i % len(moves), 0]
         k, n_iter[i], status[i] = descend(
             w, own_atoms, own_gram, k, y_norm, exact, nonneg, max_iter, eps, halt
         )

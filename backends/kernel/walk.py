@@ -60,6 +60,8 @@ def _count(
             best[i, j] = 0.0
         for j in range(k):
             best[i, w.atom_of_slot[j]] = abs(w.coefficient[j])
+    if not rules.flatten:
+        return
     share, weight[i, 0] = draws.share(simd, rules.flatten * score, weight[i, 0])
     if share < rules.eps:
         return
@@ -158,8 +160,7 @@ def walk(
         climate = Climate(climates[i, 0], climates[i, 1], climates[i, 2], climates[i, 3])
         y_norm = math.sqrt(float(linalg.dot(y[i], y[i], y.shape[1])))
         # A walk magnifies rounding, so Aᵀy is not left to BLAS, whose sums vary with the batch.
-        for atom in range(p):
-            w.gain[atom] = linalg.dot(own_atoms[atom], y[i], y.shape[1])
+        linalg.dots(w.gain, own_atoms, y[i])
         search.reset(w, w.gain[:p], ridge, bias)
         k = search.enter(w, own_atoms, own_gram, start[i], eps, halt)
         unexplained, support, key = _unexplained(w, own_atoms, y[i], ridge, k), 0.0, 0
@@ -190,14 +191,14 @@ def walk(
             if slot >= 0:
                 spread = w.inverse_diagonal[slot]
                 unexplained += w.coefficient[slot] ** 2 / spread
-                support -= bias[atom] + rules.volume * math.log(spread)
+                support += draws.worth(simd, rules.volume, 0.0, spread, -bias[atom])
                 factor.remove(w, slot, k, p)
                 k, key = k - 1, aimed
             elif atom >= 0:
                 pivot, floor = factor.try_atom(w, atom, k, eps)
                 if pivot > floor:
                     unexplained -= w.correlation[atom] ** 2 / pivot
-                    support += bias[atom] - rules.volume * math.log(pivot)
+                    support += draws.worth(simd, rules.volume, 0.0, pivot, bias[atom])
                     factor.insert(
                         w, pending.fetch_one(w, own_atoms, own_gram, atom, k), pivot, k, p
                     )

@@ -1,0 +1,89 @@
+"""The first release as a peer: it is unpacked from git, and runs in a process of its own."""
+
+import atexit
+import functools
+import io
+import os
+import pickle
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+COMMIT = "ff83169"
+
+# It reads pickled (code, names) pairs, and answers each with the `answer` that the code left.
+SERVER = """
+import pickle, sys, warnings
+import ampx
+warnings.simplefilter("ignore")
+names = {"ampx": ampx}
+while sys.stdin.buffer.peek(1):
+    code, more = pickle.load(sys.stdin.buffer)
+    names.update(more, answer=None)
+    exec(code, names)
+    pickle.dump(names["answer"], sys.stdout.buffer)
+    sys.stdout.buffer.flush()
+"""
+
+
+@functools.cache
+def folder() -> Path:
+    """A folder from which `import ampx` finds the release. It is kept, with its compiled kernel."""
+    root = Path(__file__).resolve().parent.parent
+    target = root / "build" / f"ampx-{COMMIT}"
+    if not target.exists():
+        archive = subprocess.check_output(["git", "archive", COMMIT, "ampx", "backends"], cwd=root)
+        target.parent.mkdir(exist_ok=True)
+        partial = Path(tempfile.mkdtemp(dir=target.parent))
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(partial, filter="data")
+        (partial / "backends").rename(partial / "ampx" / "backends")
+        partial.rename(target)
+    return target
+
+
+def environment() -> dict[str, str]:
+    return os.environ | {"PYTHONPATH": str(folder())}
+
+
+@functools.cache
+def _server() -> subprocess.Popen[bytes]:
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    server = subprocess.Popen(
+        [sys.executable, "-c", SERVER], env=environment(), cwd=folder(), **pipes
+    )
+    atexit.register(server.communicate)
+    return server
+
+
+def run(code: str, **names: Any) -> Any:
+    """Run code in the release's process, where names last, and return its `answer`."""
+    server = _server()
+    assert server.stdin is not None
+    assert server.stdout is not None
+    pickle.dump((code, names), server.stdin)
+    server.stdin.flush()
+    return pickle.load(server.stdout)
+
+
+class Later:
+    """An array that stays in the other process until it is read, so that no timing includes it."""
+
+    def toarray(self) -> Any:
+        return run("answer = x")
+
+
+def solver(A: Any, y: Any, options: dict[str, Any], singly: bool = False) -> Callable[[], Later]:
+    """A call of the release's `solve`: for the batch, or signal by signal with a prepared A."""
+    options = dict(options)
+    prior = tuple(options.pop("prior", ()))
+    run("if prior: options['prior'] = ampx.Prior(*prior)", A=A, y=y, options=options, prior=prior)
+    code = "x = ampx.solve(A, y, **options).x"
+    if singly:
+        run("A = ampx.prepare(A)")
+        code = "x = [ampx.solve(A, row, **options).x for row in y]"
+    return lambda: run(code) or Later()
