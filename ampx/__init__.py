@@ -7,6 +7,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 from ampx import _moved, metrics, reference
 from ampx._api.fit_prior import fit_prior
+from ampx._api.operators import Operator
 from ampx._api.posterior import posterior
 from ampx._api.prior import Prior, spike_slab_rho
 from ampx._api.result import Posterior, Result
@@ -18,6 +19,7 @@ _moved.register()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Operator",
     "Posterior",
     "Prior",
     "Result",

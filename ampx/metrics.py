@@ -6,6 +6,7 @@ from typing import Any
 
 from ampx._api import backend as _backend
 from ampx._api import check, measurements
+from ampx._api.operators import source_of
 from ampx._base.matrix import Prepared
 from ampx._base.records import REAL_DTYPE, Array
 from ampx._base.rows import real, squared
@@ -61,7 +62,7 @@ def cost(
 
     Parameters
     ----------
-    A : (q, p) or (..., q, p) array, or the result of `prepare`
+    A : (q, p) or (..., q, p) array, operator, or the result of `prepare`
     y : (..., q) array
     x : (..., p) array
     lam : float or (...) array
@@ -73,17 +74,19 @@ def cost(
     -------
     (...) array
     """
-    A = A.given() if isinstance(A, Prepared) else check.number_array("A", A)
+    source = source_of(A)
+    A = A.given() if isinstance(A, Prepared) else source or check.number_array("A", A)
     check.matrix_shape(A)
     y, weights, _ = measurements.read(A, y, weights, check.flag("shared_support", shared_support))
     parameters = {"lam": lam, "rho": rho, "weights": 1.0 if weights is None else weights}
-    with _together({"A": A, "y": y, "x": x}, parameters) as (xp, A, y, x, lam, rho, weight):
-        if x.shape[-1:] != A.shape[-1:] or x.ndim <= shared_support:
-            wanted = f"(..., {'channels, ' * shared_support}{A.shape[-1]})"
+    data, p = {"A": A if source is None else source.given(), "y": y, "x": x}, A.shape[-1]
+    with _together(data, parameters) as (xp, A, y, x, lam, rho, weight):
+        if x.shape[-1:] != (p,) or x.ndim <= shared_support:
+            wanted = f"(..., {'channels, ' * shared_support}{p})"
             raise ValueError(f"x must have shape {wanted}; got {tuple(x.shape)}")
         if not shared_support:
             x, y = x[..., None, :], y[..., None, :]
-        residual = y - x @ A.mT
+        residual = y - (x @ A.mT if source is None else source.apply(x))
         if weights is not None:
             weight = weight[..., None, :]
             residual = xp.where(weight != 0, residual, xp.zeros_like(residual))

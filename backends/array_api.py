@@ -9,9 +9,11 @@ import numpy as np
 from ampx._base import matrix as _matrix
 from ampx._base import memory
 from ampx._base.engine import Engine
+from ampx._base.implicit import WORKING_ARRAYS, Products
 from ampx._base.matrix import GRAM_ATOMS, Prepared
 from ampx._base.records import Answer, Array, Namespace, Options, Signals
-from ampx._base.rows import map_arrays, slice_rows
+from ampx._base.rows import full, map_arrays, slice_rows
+from ampx._base.survey import survey
 from ampx._method import pipeline
 
 from .eager import EagerEngine
@@ -82,6 +84,24 @@ class ArrayApiBackend:
             return NumpyBackend().solve(on_host[0], on_host[1], options, progress)
         return self.solve_in_chunks(matrix, signals, options, progress)
 
+    def solve_by_products(
+        self, products: Products, signals: Signals, options: Options, progress: bool
+    ) -> Answer:
+        """One chunk after another, since the user's functions may not be safe to call at once."""
+        n, engine = signals.y.shape[0], self.engine(self.xp)
+        answer = self.blank_answer(signals, products.shape[1], options)
+        size, matrix = operator_chunk_size(CPU_CHUNK_BYTES, products, options), None
+        with progress_bar(n, progress) as advance, np.errstate(all="ignore"):
+            for first in range(0, n, size):
+                rows = slice(first, min(first + size, n))
+                chunk = self.moved(slice_rows(signals, rows))
+                if matrix is None or has_own_weights(signals):
+                    like = full(self.xp, (1,), 0, chunk.y, getattr(self.xp, options.dtype))
+                    matrix = survey(engine, products, chunk.weights, like)
+                self.store(answer, rows, pipeline.solve_chunk(engine, matrix, chunk, options))
+                advance(rows.stop - first)
+        return answer
+
     # What a subclass may change
 
     def analyse(self, A: Array, dtype: str, gram: bool, spectrum: bool) -> Prepared:
@@ -120,16 +140,25 @@ class ArrayApiBackend:
         """An array, or a record of them, on the device."""
         return map_arrays(self.put, record)
 
-    def solve_in_chunks(
-        self, matrix: Prepared, signals: Signals, options: Options, progress: bool
-    ) -> Answer:
-        n, p = signals.y.shape[0], matrix.shape[2]
+    def blank_answer(self, signals: Signals, p: int, options: Options) -> Answer:
+        """Arrays for the answer, in the library in which the batch waits."""
+        n = signals.y.shape[0]
         xp, device = (np, "cpu") if isinstance(signals.y, np.ndarray) else (self.xp, self.device)
-        answer = Answer._make(
+        return Answer._make(
             part and xp.empty((n, *part[0]), dtype=getattr(xp, part[1]), device=device)
             for part in answer_layout(signals, p, options)
         )
-        if n > 0:
+
+    def store(self, answer: Answer, rows: slice, parts: Answer) -> None:
+        for whole, part in zip(answer, parts, strict=True):
+            if whole is not None:
+                whole[rows, ...] = self.to_host(part) if isinstance(whole, np.ndarray) else part
+
+    def solve_in_chunks(
+        self, matrix: Prepared, signals: Signals, options: Options, progress: bool
+    ) -> Answer:
+        answer = self.blank_answer(signals, matrix.shape[2], options)
+        if signals.y.shape[0] > 0:
             self.fill(answer, matrix, signals, options, progress)
         return answer
 
@@ -155,9 +184,7 @@ class ArrayApiBackend:
                 if chunk.which is not None:
                     own = map_arrays(lambda a: pick(a, chunk.which), own)
                 parts = self.solve_rows(engine, readiness, own, self.moved(chunk))
-            for whole, part in zip(answer, parts, strict=True):
-                if whole is not None:
-                    whole[rows, ...] = self.to_host(part) if isinstance(whole, np.ndarray) else part
+            self.store(answer, rows, parts)
             advance(rows.stop - rows.start)
 
         with progress_bar(shape[0], progress) as advance:
@@ -199,6 +226,12 @@ def signal_bytes(matrix: Prepared, signals: Signals, options: Options) -> int:
     )
     entries += own_entries(matrix, signals, options)
     return int(entries * np.dtype(options.dtype).itemsize)
+
+
+def operator_chunk_size(budget: int, products: Products, options: Options) -> int:
+    """How many signals of a large operator fit into `budget` bytes."""
+    entries = WORKING_ARRAYS * options.channels * max(products.shape)
+    return max(1, min(CPU_CHUNK_SIGNALS, budget // (entries * np.dtype(options.dtype).itemsize)))
 
 
 def device_chunk_size(free: int, matrix: Prepared, signals: Signals, options: Options) -> int:

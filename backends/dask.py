@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 
 from ampx._api import backend as _backend
+from ampx._base.implicit import Products
 from ampx._base.matrix import Prepared
 from ampx._base.records import Answer, Array, Options, Signals
 from ampx._base.rows import map_arrays
@@ -37,9 +38,11 @@ class DaskBackend(ArrayApiBackend):
         return "float64"
 
 
-def solve_blocks(worker: str, matrix: Prepared, signals: Signals, options: Options) -> Answer:
+def solve_blocks(
+    worker: str, matrix: Prepared | Products, signals: Signals, options: Options
+) -> Answer:
     """One task prepares the matrix, one a block solves, and the fields are cut from its answer."""
-    (n, c, q), p = signals.y.shape, matrix.shape[2]
+    (n, c, q), p = signals.y.shape, matrix.shape[-1]
     # The answer is p wide, so a block that fits into memory as y may not fit as x.
     limit = dask.utils.parse_bytes(dask.config.get("array.chunk-size"))
     most = max(1, limit // (8 * c * max(p, q)))
@@ -50,8 +53,10 @@ def solve_blocks(worker: str, matrix: Prepared, signals: Signals, options: Optio
     )
 
     # The matrix is a node of its own, so that it travels once to each worker.
-    shared = dask.delayed(_Box(map_arrays(_backend.to_numpy, matrix)), traverse=False)
-    if signals.weights is None:  # else each block has its own work to do
+    dense = isinstance(matrix, Prepared)
+    box = _Box(map_arrays(_backend.to_numpy, matrix) if dense else matrix)
+    shared = dask.delayed(box, traverse=False)
+    if dense and signals.weights is None:  # else each block has its own work to do
         spectrum = pipeline.needs_spectrum(signals, options)
         shared = dask.delayed(_prepare, pure=True)(shared, options.dtype, spectrum)
 
@@ -101,7 +106,7 @@ class _Box:
 
     def __sizeof__(self) -> int:
         sizes: list[int] = []
-        map_arrays(lambda array: sizes.append(array.nbytes), self.content)
+        map_arrays(lambda array: sizes.append(getattr(array, "nbytes", 0)), self.content)
         return sum(sizes)
 
 
@@ -122,6 +127,8 @@ def _solve_block(
     token = threads.alone.set(True)  # Dask runs a task on each core already
     try:
         with backend.precision(options.real_dtype):
+            if isinstance(shared.content, Products):
+                return _Box(backend.solve_by_products(shared.content, signals, options, False))
             return _Box(backend.solve(shared.content, signals, options, False))
     finally:
         threads.alone.reset(token)

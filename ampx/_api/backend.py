@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import array_api_compat as compat
 import numpy as np
 
+from ampx._base.implicit import Products
 from ampx._base.matrix import Prepared
 from ampx._base.records import Answer, Array, Namespace, Options, Signals
 
@@ -64,6 +65,11 @@ class Backend(Protocol):
 
         The work on `matrix` may be yet to do.
         """
+
+    def solve_by_products(
+        self, products: Products, signals: Signals, options: Options, progress: bool
+    ) -> Answer:
+        """The same for a large operator, whose functions take its own arrays."""
 
 
 def library_of(array: Any) -> str:
@@ -169,7 +175,9 @@ def _numba_is_off() -> bool:
     return os.environ.get("NUMBA_DISABLE_JIT", "").strip() not in ("", "0")
 
 
-def lazily(worker: Backend, matrix: Prepared, signals: Signals, options: Options) -> Answer:
+def lazily(
+    worker: Backend, matrix: Prepared | Products, signals: Signals, options: Options
+) -> Answer:
     """Dask arrays that have `worker` solve each block when they are computed."""
     answer: Answer = _module("dask").solve_blocks(worker.name, matrix, signals, options)
     return answer

@@ -1,6 +1,7 @@
 """What `solve` and `posterior` share: check the call, run it on a backend, shape its answer."""
 
 import math
+import sys
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,11 +12,18 @@ from ampx._api import backend as _backend
 from ampx._api import batch as _batch
 from ampx._api import check, measurements
 from ampx._api.backend import Backend, library_of, owner, to_numpy
+from ampx._api.operators import SMALL_OPERATOR, Source, source_of
 from ampx._base import memory
+from ampx._base.implicit import WORKING_ARRAYS, Products
 from ampx._base.matrix import Prepared
 from ampx._base.records import Array, Options, default_max_iter
 from ampx._base.rows import is_complex
 from ampx._base.status import describe_trouble
+
+# In the search for a large operator, where each makes many moves. From a posterior a few do, and
+# for a photo about 30.
+DEFAULT_SWEEPS = 300
+MOST_SWEEPS = 100_000
 
 
 @dataclass(frozen=True)
@@ -40,30 +48,43 @@ def run(A: Any, y: Any, call: Call) -> dict[str, Any]:
     """The fields of the answer, in the user's library and batch shape."""
     lists = {name for name, value in (("A", A), ("y", y)) if type(value) in (list, tuple)}
     shared_support = check.flag("shared_support", call.shared_support)
-    matrix = A if isinstance(A, Prepared) else Prepared(checked_matrix(A))
+    matrix = A if isinstance(A, Prepared) else source_of(A) or Prepared(checked_matrix(A))
     y, weights, batch = measurements.read(matrix, y, call.weights, shared_support)
     data = {"A": matrix.given(), "y": y}
-    p = matrix.shape[-1]
+    *stack, q, p = matrix.shape
     given = {
         name: _checked_parameter(name, value, batch, p, shared_support)
         for name, value in call.parameters.items()
     }
-    if matrix.shape[-2] == 1 and p > 1 and not given.keys() & {"rho", "sigma"}:
+    if q == 1 and p > 1 and not given.keys() & {"rho", "sigma"}:
         raise ValueError(
             "the noise cannot be estimated from one measurement a signal: "
             "pass prior=ampx.Prior(sigma=...), or rho"
         )
     extras = given if weights is None else given | {"weights": weights}
     home = _backend.find_home({"y": y} | data | extras)
-    worker = _backend.find_worker(home, call.backend)
     dtype = check.working_dtype(home, data, lists)
+    if isinstance(matrix, Source):
+        dtype = matrix.working_dtype(home, dtype)
     if check.flag("nonneg", call.nonneg) and dtype.startswith("complex"):
-        return _run_as_real(home, data["A"], y, weights, dtype, replace(call, parameters=given))
+        A = matrix if isinstance(matrix, Source) else data["A"]
+        return _run_as_real(home, A, y, weights, dtype, replace(call, parameters=given))
 
-    options = _options(call, matrix.shape[-2:], y.shape[-2] if shared_support else 1, dtype, worker)
-    if not str(matrix.working_dtype()).endswith(dtype):
-        matrix = Prepared(matrix.given())
-        require_room_for_matrix(math.prod(matrix.shape[-2:]), dtype, worker)
+    check.choice("method", call.method, check.METHODS)
+    check.choice("engine", call.engine, check.ENGINES)
+    if isinstance(matrix, Source):
+        matrix = _dense_if_wanted(matrix, home, [y, *extras.values()], dtype, call)
+    channels, ready = y.shape[-2] if shared_support else 1, None
+    if isinstance(matrix, Source):
+        worker = matrix.backend(home)
+        options = _operator_options(call, (q, p), channels, dtype, worker)
+        ready = matrix.products(worker, dtype)
+    else:
+        worker = _backend.find_worker(home, call.backend)
+        options = _options(call, (q, p), channels, dtype, worker)
+        if not str(matrix.working_dtype()).endswith(dtype):
+            matrix = Prepared(matrix.given())
+            require_room_for_matrix(q * p, dtype, worker)
     if home.name != "dask" and home.on_host():
         _require_room_for_answer(math.prod(batch), p, options, "rho" not in given)
 
@@ -72,13 +93,15 @@ def run(A: Any, y: Any, call: Call) -> dict[str, Any]:
     precision = options.real_dtype
     with home.precision(precision), worker.precision(precision), np.errstate(all="ignore"):
         y = y if shared_support else y[..., None, :]
-        signals = _batch.flatten(carrier, y, extras, matrix.shape[:-2], batch)
-        matrix = _batch.flatten_matrix(matrix, worker)
+        signals = _batch.flatten(carrier, y, extras, tuple(stack), batch)
+        ready = ready or _batch.flatten_matrix(matrix, worker)
+        progress = check.flag("progress", call.progress)
         if carrier.name == "dask":
-            answer = _backend.lazily(worker, matrix, signals, options)
+            answer = _backend.lazily(worker, ready, signals, options)
+        elif isinstance(ready, Products):
+            answer = worker.solve_by_products(ready, signals, options, progress)
         else:
-            progress = check.flag("progress", call.progress)
-            answer = worker.solve(matrix, signals, options, progress)
+            answer = worker.solve(ready, signals, options, progress)
         fields = _batch.shape_fields(home, answer, given, batch, shared_support)
     ran = "kernel" if options.engine != "portable" and worker.on_host() else "portable"
     return fields | {"backend": worker.name, "engine": ran}
@@ -113,8 +136,6 @@ def _options(
     call: Call, shape: tuple[int, ...], channels: int, dtype: str, worker: Backend
 ) -> Options:
     q, p = shape
-    check.choice("method", call.method, check.METHODS)
-    check.choice("engine", call.engine, check.ENGINES)
     if call.nonneg and channels > 1:
         raise ValueError(
             "nonneg=True is not supported with shared_support=True and several channels: "
@@ -139,6 +160,50 @@ def _options(
         grid=None if call.grid is None else check.grid(call.grid, p),
         posterior=call.posterior,
     )
+
+
+def _dense_if_wanted(
+    source: Source, home: Backend, arrays: list[Array], dtype: str, call: Call
+) -> Source | Prepared:
+    """A small operator as a matrix; and a sparse matrix, if the call needs its entries."""
+    backend = source.backend(home)
+    if source.sparse is None and source.is_small():
+        return Prepared(checked_matrix(source.dense(backend, dtype)))
+    obstacle = None
+    if call.method != "auto":
+        obstacle = f"method={call.method!r}", "leave method out"
+    elif call.engine == "kernel":
+        obstacle = "engine='kernel'", "leave engine out"
+    elif call.backend is not None and _backend.requested(call.backend) != backend.name:
+        obstacle = f"backend={call.backend!r} for products in {backend.name}", "leave backend out"
+    elif home.name == "jax" and source.numpy_only and any(map(_is_traced, arrays)):
+        obstacle = "tracing NumPy's products in JAX", "give an ampx.Operator of JAX functions"
+    if obstacle is None:
+        return source
+    what, way_out = obstacle
+    if source.sparse is None:
+        raise ValueError(
+            f"{what} needs the entries of A, and an operator of shape {source.shape} is not made "
+            f"dense (the limit is {SMALL_OPERATOR:,} entries): {way_out}"
+        )
+    size = 5 * math.prod(source.shape) * np.dtype(dtype).itemsize
+    memory.require(size, f"{what} needs the sparse A made dense, and that", way_out)
+    return Prepared(checked_matrix(source.sparse))
+
+
+def _is_traced(array: Array) -> bool:
+    return isinstance(array, sys.modules["jax"].core.Tracer)
+
+
+def _operator_options(
+    call: Call, shape: tuple[int, int], channels: int, dtype: str, worker: Backend
+) -> Options:
+    if worker.on_host():
+        size = WORKING_ARRAYS * channels * max(shape) * np.dtype(dtype).itemsize
+        memory.require(size, "the work on one signal", "use float32, or fewer rows or atoms")
+    options = _options(replace(call, engine="portable"), shape, channels, dtype, worker)
+    sweeps = DEFAULT_SWEEPS if call.max_iter is None else min(options.max_iter, MOST_SWEEPS)
+    return replace(options, max_iter=sweeps)
 
 
 def _checked_parameter(
@@ -171,7 +236,9 @@ def _run_as_real(
     if weights is not None:
         weights = owner(weights).xp.concat([weights, weights], axis=-1)
     call = replace(call, parameters=parameters, weights=weights)
-    fields = run(stacked(A, -2), stacked(y, -1), call)
+    fields = run(
+        A.as_real(dtype) if isinstance(A, Source) else stacked(A, -2), stacked(y, -1), call
+    )
     if fields["sigma"] is not None:
         with home.precision(check.float_name(fields["sigma"]) or "float32"):
             fields["sigma"] = fields["sigma"] * math.sqrt(2)

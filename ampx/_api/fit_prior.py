@@ -8,6 +8,7 @@ import numpy as np
 from ampx._api import backend as _backend
 from ampx._api import check, measurements
 from ampx._api.backend import to_numpy
+from ampx._api.operators import source_of
 from ampx._api.prior import Prior
 from ampx._api.solve import prepare, solve_quietly
 from ampx._base.matrix import Prepared
@@ -41,7 +42,7 @@ def fit_prior(
 
     Parameters
     ----------
-    A : (q, p) or (..., q, p) array, or the result of `prepare`
+    A : (q, p) or (..., q, p) array, operator, or the result of `prepare`
     y : (..., q) array
         The measurements, one signal a row. Some hundreds make a useful prior.
     nonneg : bool
@@ -55,7 +56,8 @@ def fit_prior(
         With float `sigma` and `slab_std`, and a (p,) `kappa` in the input's library. It serves any
         later batch of the same kind, in the same units.
     """
-    matrix = A.given() if isinstance(A, Prepared) else check.number_array("A", A)
+    source = source_of(A)
+    matrix = A.given() if isinstance(A, Prepared) else source or check.number_array("A", A)
     check.matrix_shape(matrix)
     y, weights, batch = measurements.read(matrix, y, weights, shared_support=False)
     n, (q, p) = math.prod(batch), matrix.shape[-2:]

@@ -9,6 +9,7 @@ from ampx._api import backend as _backend
 from ampx._api import check
 from ampx._api.backend import owner, to_numpy
 from ampx._api.call import Call, checked_matrix, require_room_for_matrix, run, warn_of_trouble
+from ampx._api.operators import source_of
 from ampx._api.prior import Prior
 from ampx._api.result import Result
 from ampx._base.matrix import Prepared
@@ -20,8 +21,10 @@ def prepare(A: Array, *, backend: str | None = None) -> Prepared:
 
     Parameters
     ----------
-    A : (q, p) or (..., q, p) array
-        It is copied, so later changes to it have no effect.
+    A : (q, p) or (..., q, p) array, or operator
+        An array is copied, so later changes to it have no effect. No work can be done beforehand
+        on an `Operator`, whose library and dtype follow y, nor on a large operator or sparse
+        matrix. These come back as they are.
     backend : {"numpy", "jax", "cupy", "torch"}, optional
         Where the work is done and kept, as in `solve`.
 
@@ -32,6 +35,12 @@ def prepare(A: Array, *, backend: str | None = None) -> Prepared:
     """
     if isinstance(A, Prepared):
         return A
+    if (source := source_of(A)) is not None:
+        if not (source.numpy_only and source.is_small()):
+            return A
+        numpy = _backend.load("numpy")
+        dtype = source.working_dtype(numpy, check.working_dtype(numpy, {"A": source.given()}))
+        A = source.dense(numpy, dtype)
     A = checked_matrix(A)
     home = owner(A)
     worker = _backend.find_worker(home, backend)
@@ -92,7 +101,8 @@ def solve(
     max_support : int, optional
         The most atoms a signal may use: min(q, p) by default, and never more than p.
     max_iter : int, optional
-        The most moves in a search; 10 max_support + 100 by default.
+        The most moves in a search; 10 max_support + 100 by default. For a large operator, the most
+        sweeps of many moves each; 300 by default.
     weights : (q,) or (..., q) array, optional
         Not negative: the misfit becomes Σ w |y − A x|². Zero or False means not measured, and y
         may be NaN there.

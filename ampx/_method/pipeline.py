@@ -1,8 +1,10 @@
 """One chunk of signals: set aside the broken ones, change units, solve, and change back."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from ampx._base.engine import Engine
+from ampx._base.implicit import Implicit
 from ampx._base.matrix import Dense
 from ampx._base.records import (
     Answer,
@@ -17,11 +19,13 @@ from ampx._base.records import (
 from ampx._base.rows import choose_rows, full, magnitude, map_arrays
 from ampx._base.status import Status
 from ampx._inference.model import Marginals, Model, penalties
-from ampx._method import doubt, estimated, given
+from ampx._method import by_products, doubt, estimated, given
 from ampx._method import units as _units
 from ampx._method.units import Units
 
 STARTING_METHODS = ("auto", "thorough")  # these find starts of their own
+
+AnyKind = Dense | Implicit
 
 
 def is_estimating(signals: Signals, options: Options) -> bool:
@@ -40,7 +44,7 @@ def has_expected_error(signals: Signals, options: Options) -> bool:
     return signals.rho is None or options.method in STARTING_METHODS
 
 
-def solve_chunk(engine: Engine, matrix: Dense, signals: Signals, options: Options) -> Answer:
+def solve_chunk(engine: Engine, matrix: AnyKind, signals: Signals, options: Options) -> Answer:
     """Solve signals that are in the engine's library, against one matrix or one each."""
     xp, y = engine.xp, _weighted(engine.xp, signals, options)
     peak = xp.max(xp.abs(y), axis=(1, 2))[:, None]
@@ -57,7 +61,11 @@ def solve_chunk(engine: Engine, matrix: Dense, signals: Signals, options: Option
         answer = _from_prior(engine, matrix, signals, y, units, options)
     else:
         task = _units.objective(xp, units, signals, y)
-        fit, marginals = given.minimise(engine, matrix, task, Model(), options)
+        if isinstance(matrix, Implicit):
+            task = task._replace(start=_units.signed_start(xp, units, signals.init))
+            fit, marginals = by_products.minimise(engine, matrix, task, units.strength, options)
+        else:
+            fit, marginals = given.minimise(engine, matrix, task, Model(), options)
         answer = _sparse_answer(engine, matrix, y, fit, signals.rho, units)
         if has_expected_error(signals, options):
             answer = answer._replace(expected_error=_error(xp, marginals, fit, units))
@@ -76,7 +84,7 @@ def _weighted(xp: Namespace, signals: Signals, options: Options) -> Array:
     return xp.where(root != 0, y * root, 0.0)
 
 
-def _is_valid(xp: Namespace, matrix: Dense, signals: Signals, peak: Array) -> Array:
+def _is_valid(xp: Namespace, matrix: AnyKind, signals: Signals, peak: Array) -> Array:
     """Which signals can be solved. Bad parameters get this far only under a JAX transformation."""
     checks = [xp.isfinite(matrix.column_norms())]
     if signals.rho is not None:
@@ -118,7 +126,7 @@ def _failed(xp: Namespace, answer: Answer) -> Answer:
 
 
 def _sparse_answer(
-    engine: Engine, matrix: Dense, y: Array, fit: Fit, rho: Array, units: Units
+    engine: Engine, matrix: AnyKind, y: Array, fit: Fit, rho: Array, units: Units
 ) -> Answer:
     """A fit in the user's units, in which `rho` is given too."""
     xp, scale = engine.xp, units.scale[:, 0]
@@ -127,7 +135,9 @@ def _sparse_answer(
         support = support | (rho < 0)
         refund = xp.mean(xp.minimum(rho, 0.0), axis=1) * support.shape[1]
         cost = cost + xp.astype(refund, cost.dtype)
-    status = doubt.review_status(engine, matrix, y, fit)
+    status = fit.status
+    if not isinstance(matrix, Implicit):
+        status = doubt.review_status(engine, matrix, y, fit)
     return Answer(units.coefficients(fit.x), support, cost, fit.n_iter, status)
 
 
@@ -137,12 +147,16 @@ def _error(xp: Namespace, marginals: Marginals | None, fit: Fit, units: Units) -
     return doubt.expected_error(xp, marginals, fit.x, units.norms)
 
 
-def _from_prior(
-    engine: Engine, matrix: Dense, signals: Signals, y: Array, units: Units, options: Options
-) -> Answer:
-    """Solve the objective that a prior implies, and report that prior."""
+def _fit_and_prior(
+    engine: Engine, matrix: AnyKind, signals: Signals, y: Array, units: Units, options: Options
+) -> tuple[Fit, Model, Marginals | None]:
+    """A fit, the prior whose cost it minimises, and the marginals if any were found."""
     xp, (q, p) = engine.xp, matrix.shape[1:]
-    known, start = _units.known_prior(xp, units, signals), _units.start(xp, units, signals.init)
+    known = _units.known_prior(xp, units, signals)
+    if isinstance(matrix, Implicit):
+        start = _units.signed_start(xp, units, signals.init)
+        return by_products.infer(engine, matrix, y, known, units.strength, start, options)
+    start = _units.start(xp, units, signals.init)
     own_start = options.method in STARTING_METHODS and start is None
     model, fit, marginals = known, None, None
     if is_estimating(signals, options) or own_start:
@@ -152,12 +166,20 @@ def _from_prior(
         fit, model, marginals = estimated.infer(
             engine, matrix, y, known, units.strength, options if own_start else free
         )
-    ridge, rho = penalties(xp, model, units.strength, options)
     if fit is None or not own_start:
-        fit = given.search(engine, matrix, Task(y, ridge, rho, start, None), options)
+        task = Task(y, *penalties(xp, model, units.strength, options), start, None)
+        fit = given.search(engine, matrix, task, options)
+    return fit, model, marginals
 
+
+def _from_prior(
+    engine: Engine, matrix: AnyKind, signals: Signals, y: Array, units: Units, options: Options
+) -> Answer:
+    """Solve the objective that a prior implies, and report that prior."""
+    xp, known = engine.xp, _units.known_prior(engine.xp, units, signals)
+    fit, model, marginals = _fit_and_prior(engine, matrix, signals, y, units, options)
     scale, typical = units.scale, units.typical_norm
-    rho = rho * scale * scale
+    rho = penalties(xp, model, units.strength, options)[1] * scale * scale
     return _sparse_answer(engine, matrix, y, fit, rho, units)._replace(
         lam=model.noise / model.slab * typical * typical,
         rho=rho,
@@ -169,10 +191,13 @@ def _from_prior(
 
 
 def _posterior(
-    engine: Engine, matrix: Dense, signals: Signals, y: Array, units: Units, options: Options
+    engine: Engine, matrix: AnyKind, signals: Signals, y: Array, units: Units, options: Options
 ) -> Answer:
     xp, known = engine.xp, _units.known_prior(engine.xp, units, signals)
-    marginals, noise, status = estimated.average(engine, matrix, y, known, units.strength, options)
+    average: Callable[..., tuple[Marginals, Array, Array]] = estimated.average
+    if isinstance(matrix, Implicit):
+        average = by_products.average
+    marginals, noise, status = average(engine, matrix, y, known, units.strength, options)
     return Answer(
         x=units.coefficients(marginals.mean),
         support=None,

@@ -39,6 +39,13 @@ def start(xp: Namespace, units: Units, init: Array) -> Array:
     return xp.where(size != 0, clamp(xp, size * units.norms / units.scale, 1e-30, 1e20), 0.0)
 
 
+def signed_start(xp: Namespace, units: Units, init: Array) -> Array:
+    """The same with its signs, for a search that refines the coefficients it is given."""
+    if init is None:
+        return None
+    return start(xp, units, init) * xp.sign(xp.astype(init, units.scale.dtype))
+
+
 def objective(xp: Namespace, units: Units, signals: Signals, y: Array) -> Task:
     """The search for a given lam and rho."""
     # Parameters keep their own precision up to here: float32 may not hold them in user units.

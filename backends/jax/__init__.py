@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from ampx._base.engine import Engine
+from ampx._base.implicit import Products
 from ampx._base.matrix import Prepared
 from ampx._base.records import Answer, Array, Options, Signals
 from ampx._base.rows import map_arrays
@@ -21,7 +22,7 @@ from ..array_api import ArrayApiBackend, plain
 from ..eager import EagerEngine
 from ..numpy import NumpyBackend
 from ..readiness import Readiness, own_entries
-from . import program
+from . import operators, program
 
 HOST_CHUNK_ENTRIES = 2**21  # of x, when the batch is fed from the host
 THREAD_CHUNK = 256  # signals, on a CPU, where two programs run side by side
@@ -86,6 +87,19 @@ class JaxBackend(ArrayApiBackend):
         matrix, options = _analysed_while_tracing(matrix, signals, options)
         answer: Answer = program.solve(map_arrays(self.put, matrix), signals, options)
         return answer
+
+    def solve_by_products(
+        self, products: Products, signals: Signals, options: Options, progress: bool
+    ) -> Answer:
+        # What the functions close over shows in their result.
+        witness = products.forward(jnp.zeros((1, products.shape[1]), options.dtype))
+        arrays = [a for a in jax.tree.leaves((witness, signals)) if isinstance(a, jax.Array)]
+        if any(_single_device(array) is None for array in arrays):
+            return operators.solve(products, map_arrays(self.put, signals), witness, options)
+        # A program would be compiled anew in every call, since the functions may have changed.
+        with jax.default_matmul_precision("highest"):
+            on_host = map_arrays(self.to_host, signals)
+            return super().solve_by_products(products, on_host, options, progress)
 
     def chunk_size(self, matrix: Prepared, signals: Signals, options: Options) -> int:
         n, (q, p) = signals.y.shape[0], matrix.shape[1:]

@@ -1,0 +1,128 @@
+"""A first look at an operator, by a few random probes: its column norms, and which method suits."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ampx._base.engine import Engine
+from ampx._base.implicit import Implicit, Products, by_rows, kind_of, probes, ratio
+from ampx._base.matrix import COHERENCE_LIMIT
+from ampx._base.records import Array, Namespace
+from ampx._base.rows import constant, energy, full, real, squared, total
+
+NORM_PROBES = 4  # in a round: enough to tell whether the columns differ, and little memory
+NORM_ROUNDS = 8  # each column's energy is then known to 25%, before pooling
+ALIKE = 0.15  # columns whose energies differ by less gain little from being known to 25%
+DUST = 16.0  # a column below this many eps of the strongest is the rounding of a transform
+ORTHOGONAL = 1e-3  # of the probe's length: far above float32's rounding, and harmless to the rounds
+EVEN_COLUMNS = 0.2  # message passing has one variance for all atoms, so their energies must agree
+
+# Several atoms are tested for coherence in one product. With this many rows for each, their chance
+# overlaps add up to a third of the limit.
+ROWS_FOR_A_SPIKE = 1000
+MOST_SPIKES = 64
+
+
+def survey(engine: Engine, products: Products, weights: Array, like: Array) -> Implicit:
+    """The operator under (m, q) weights or None, in the dtype of `like`.
+
+    A negative or NaN weight makes that signal's norms NaN.
+    """
+    xp, (q, p) = engine.xp, products.shape
+    root = full(xp, (1, q), 1, real(xp, like)) if weights is None else xp.sqrt(weights)
+    largest = xp.max(root, axis=1, keepdims=True)
+    root = xp.astype(root / xp.where(largest > 0, largest, 1.0), real(xp, like).dtype)
+    root = xp.where(root > 0, root, 0.0)
+
+    # Energies are those of A / size, because the squares of its own entries may overflow.
+    probe = probes(xp, 0, (1, q), like)
+    image = products.adjoint(probe)
+    size = xp.max(xp.abs(image), axis=1, keepdims=True)
+    size = xp.where(size == 0, 1.0, size)
+    row_energy = _multiple(xp, probe, products.forward(image / size) / size)
+    if products.norms is None:
+        energies = _column_energies(engine, products, root, size, like)
+    else:
+        energies = (products.norms(root) / size) ** 2
+
+    # Rows stay orthogonal only if all atoms are scaled alike. The trace gives their mean energy.
+    mean = xp.mean(energies, axis=1, keepdims=True)
+    even = (row_energy > 0) & (_deviation(xp, energies) < p * (EVEN_COLUMNS * mean) ** 2)
+    mean = row_energy * total(xp, root * root) / p
+    length = xp.sqrt(xp.where(even, mean, energies)) * size
+    matrix = kind_of(products)(
+        root=root,
+        boost=ratio(xp, 1.0, length),
+        norms=xp.astype(length * largest, root.dtype),
+        row_energy=xp.where(even, ratio(xp, row_energy, mean), 0.0),
+    )
+    if not engine.maybe(even):
+        return matrix
+    incoherent = _coherence(xp, matrix, like) < COHERENCE_LIMIT
+    return matrix._replace(row_energy=xp.where(incoherent, matrix.row_energy, 0.0))
+
+
+def _multiple(xp: Namespace, probe: Array, image: Array) -> Array:
+    """e if image = e · probe, and else 0. For a random probe that shows A Aᴴ = e I."""
+    length = energy(xp, probe)
+    e = real(xp, xp.vecdot(probe, image))[:, None] / length
+    return xp.where(energy(xp, image - e * probe) <= (ORTHOGONAL * e) ** 2 * length, e, 0.0)
+
+
+def _coherence(xp: Namespace, matrix: Implicit, like: Array) -> Array:
+    """(m, 1): about the largest overlap of a few random atoms with any other."""
+    _, q, p = matrix.shape
+    spikes = np.zeros((1, 1, p), np.float32)
+    count = min(1 + q // ROWS_FOR_A_SPIKE, MOST_SPIKES)
+    spikes[0, 0, np.random.default_rng(0).integers(p, size=count)] = (-1) ** np.arange(count)
+    chosen = constant(xp, spikes, like)
+    overlap = xp.abs(matrix.adjoint(xp, matrix.forward(xp, xp.astype(chosen, like.dtype))))
+    return xp.max(xp.where(chosen == 0, overlap, 0.0), axis=2)
+
+
+class _Tally(NamedTuple):
+    mean: Array  # (m, p) of the samples so far
+    chance: Array  # (m, 1) the variance that chance gives those means, summed over the atoms
+    rounds: Array  # (m,)
+    done: Array
+
+
+def _deviation(xp: Namespace, values: Array) -> Array:
+    return energy(xp, values - xp.mean(values, axis=1, keepdims=True))
+
+
+def _sample(xp: Namespace, products: Products, table: Array, tally: _Tally, root: Array) -> _Tally:
+    """A few more samples of each column's energy. They end early if all columns look alike."""
+    chosen = xp.take(table, tally.rounds, axis=0)
+    samples = squared(xp, by_rows(xp, products.adjoint, root[:, None, :] * chosen))
+    fresh = xp.mean(samples, axis=1)
+    chance = energy(xp, samples - fresh[:, None, :]) / (NORM_PROBES * (NORM_PROBES - 1))
+    pace = 1 / xp.astype(tally.rounds + 1, samples.dtype)[:, None]
+    mean = (1 - pace) * tally.mean + pace * fresh
+    chance = (1 - pace) ** 2 * tally.chance + pace**2 * chance
+    alike = _deviation(xp, mean) - chance <= (ALIKE * total(xp, mean)) ** 2 / mean.shape[1]
+    return _Tally(mean, chance, xp.minimum(tally.rounds + 1, NORM_ROUNDS - 1), alike[:, 0])
+
+
+def _column_energies(
+    engine: Engine, products: Products, root: Array, size: Array, like: Array
+) -> Array:
+    """Each column's energy, as the mean of |Aᴴ root z|² / size² over random z: (m, p).
+
+    Each is drawn towards their mean by the share of its deviation that chance explains (James and
+    Stein), so that columns which are all alike come out all alike.
+    """
+    xp, m, (q, p) = engine.xp, root.shape[0], products.shape
+    table = probes(xp, 1, (NORM_ROUNDS, NORM_PROBES, q), like)
+    rounds = full(xp, (m,), 0, root, xp.int32)
+    first = _Tally(full(xp, (m, p), 0, root), full(xp, (m, 1), 0, root), rounds, rounds > 0)
+    step = functools.partial(_sample, xp, products, table)
+    found, chance, _, _ = engine.iterate(step, first, root / size, NORM_ROUNDS)
+
+    centre = xp.mean(found, axis=1, keepdims=True)
+    trust = xp.maximum(1 - ratio(xp, chance, _deviation(xp, found)), 0.0)
+    dust = (DUST * float(xp.finfo(root.dtype).eps)) ** 2 * xp.max(found, axis=1, keepdims=True)
+    # On a log scale, so that a weak column among strong ones stays weak.
+    pooled = xp.where(found > dust, ratio(xp, found, centre) ** trust, 0.0)
+    return pooled * centre * ratio(xp, 1.0, xp.mean(pooled, axis=1, keepdims=True))
