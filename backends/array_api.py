@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ampx._api import backend as _backend
 from ampx._base import matrix as _matrix
 from ampx._base import memory
 from ampx._base.engine import Engine
@@ -78,10 +79,8 @@ class ArrayApiBackend:
 
     def solve(self, matrix: Prepared, signals: Signals, options: Options, progress: bool) -> Answer:
         if options.engine != "portable" and self.on_host():
-            from .numpy import NumpyBackend
-
             on_host = map_arrays(self.to_host, (matrix, signals))
-            return NumpyBackend().solve(on_host[0], on_host[1], options, progress)
+            return _backend.load("numpy").solve(on_host[0], on_host[1], options, progress)
         return self.solve_in_chunks(matrix, signals, options, progress)
 
     def solve_by_products(
@@ -166,7 +165,7 @@ class ArrayApiBackend:
         self, answer: Answer, matrix: Prepared, signals: Signals, options: Options, progress: bool
     ) -> None:
         """Solve a batch into arrays that are waiting for it."""
-        shape = signals.y.shape[0], *matrix.shape[1:]
+        shape = signals.y.shape[0], matrix.shape[1], matrix.shape[2]
         size = max(1, self.chunk_size(matrix, signals, options))
         readiness = Readiness(
             self.xp, self.analyse, self.moved, signals, options, has_own_weights(signals)

@@ -1,4 +1,4 @@
-"""The problems of issue 13, some harder ones, and the peers, each tuned on the truth.
+"""Problems whose A is an operator or a sparse matrix, and the peers, tuned on the truth.
 
 Every operator here maps (..., p) to (..., q) in NumPy, and keeps the precision that it is given.
 """

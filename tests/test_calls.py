@@ -197,4 +197,6 @@ def test_a_job_too_large_for_memory():
     with pytest.raises(MemoryError, match=r"36,000\.0 GB.*in parts"):
         ampx.solve(small()[0], y, rho=RHO)
     with pytest.raises(MemoryError, match="made dense"):
-        ampx.solve(scipy.sparse.coo_array((10**6, 10**8)), np.ones(10**6))
+        ampx.solve(scipy.sparse.coo_array((10**6, 10**8)), np.ones(10**6), method="paper")
+    with pytest.raises(MemoryError, match="one signal"):
+        ampx.solve(scipy.sparse.coo_array((10**6, 10**12)), np.ones(10**6))

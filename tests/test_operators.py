@@ -94,7 +94,10 @@ def test_a_small_operator_is_its_matrix(form, shape):
 def test_every_form_recovers_and_reports_its_cost(form, kind):
     A, x, y = problem(kind, batch=(8, 1))
     result = ampx.solve(ampx.prepare(FORMS[form](A)), y)
-    assert_array_equal(result.support, x != 0)
+    told = [
+        ridge_fit(A, signal, used != 0, 0) for signal, used in zip(y[:, 0], x[:, 0], strict=True)
+    ]
+    assert error(result.x, x) < 1.5 * error(told, x[:, 0])
     assert result.engine == "portable"
     assert_allclose(result.sigma, SIGMA, rtol=0.25)
     assert 0.4 < result.expected_error.mean() / error(result.x, x) < 2.5

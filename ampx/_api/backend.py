@@ -102,6 +102,11 @@ def owner(array: Array) -> Backend:
     return load(library_of(array), array)
 
 
+def is_traced(array: Any) -> bool:
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(array, jax.core.Tracer)
+
+
 def to_numpy(array: Array) -> Array:
     return array if isinstance(array, np.ndarray) else owner(array).get(array)
 

@@ -1,7 +1,6 @@
 """What `solve` and `posterior` share: check the call, run it on a backend, shape its answer."""
 
 import math
-import sys
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -65,7 +64,7 @@ def run(A: Any, y: Any, call: Call) -> dict[str, Any]:
     home = _backend.find_home({"y": y} | data | extras)
     dtype = check.working_dtype(home, data, lists)
     if isinstance(matrix, Source):
-        dtype = matrix.working_dtype(home, dtype)
+        home, dtype = matrix.settle(home, dtype)
     if check.flag("nonneg", call.nonneg) and dtype.startswith("complex"):
         A = matrix if isinstance(matrix, Source) else data["A"]
         return _run_as_real(home, A, y, weights, dtype, replace(call, parameters=given))
@@ -74,7 +73,8 @@ def run(A: Any, y: Any, call: Call) -> dict[str, Any]:
     check.choice("engine", call.engine, check.ENGINES)
     if isinstance(matrix, Source):
         matrix = _dense_if_wanted(matrix, home, [y, *extras.values()], dtype, call)
-    channels, ready = y.shape[-2] if shared_support else 1, None
+    channels = y.shape[-2] if shared_support else 1
+    ready: Prepared | Products
     if isinstance(matrix, Source):
         worker = matrix.backend(home)
         options = _operator_options(call, (q, p), channels, dtype, worker)
@@ -85,6 +85,7 @@ def run(A: Any, y: Any, call: Call) -> dict[str, Any]:
         if not str(matrix.working_dtype()).endswith(dtype):
             matrix = Prepared(matrix.given())
             require_room_for_matrix(q * p, dtype, worker)
+        ready = matrix
     if home.name != "dask" and home.on_host():
         _require_room_for_answer(math.prod(batch), p, options, "rho" not in given)
 
@@ -94,7 +95,8 @@ def run(A: Any, y: Any, call: Call) -> dict[str, Any]:
     with home.precision(precision), worker.precision(precision), np.errstate(all="ignore"):
         y = y if shared_support else y[..., None, :]
         signals = _batch.flatten(carrier, y, extras, tuple(stack), batch)
-        ready = ready or _batch.flatten_matrix(matrix, worker)
+        if isinstance(ready, Prepared):
+            ready = _batch.flatten_matrix(ready, worker)
         progress = check.flag("progress", call.progress)
         if carrier.name == "dask":
             answer = _backend.lazily(worker, ready, signals, options)
@@ -176,7 +178,7 @@ def _dense_if_wanted(
         obstacle = "engine='kernel'", "leave engine out"
     elif call.backend is not None and _backend.requested(call.backend) != backend.name:
         obstacle = f"backend={call.backend!r} for products in {backend.name}", "leave backend out"
-    elif home.name == "jax" and source.numpy_only and any(map(_is_traced, arrays)):
+    elif source.numpy_only and any(map(_backend.is_traced, arrays)):
         obstacle = "tracing NumPy's products in JAX", "give an ampx.Operator of JAX functions"
     if obstacle is None:
         return source
@@ -189,10 +191,6 @@ def _dense_if_wanted(
     size = 5 * math.prod(source.shape) * np.dtype(dtype).itemsize
     memory.require(size, f"{what} needs the sparse A made dense, and that", way_out)
     return Prepared(checked_matrix(source.sparse))
-
-
-def _is_traced(array: Array) -> bool:
-    return isinstance(array, sys.modules["jax"].core.Tracer)
 
 
 def _operator_options(

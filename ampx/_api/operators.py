@@ -103,17 +103,26 @@ class Source:
             return home
         return _backend.load("numpy")
 
-    def working_dtype(self, home: Backend, dtype: str) -> str:
-        """The dtype of the call, made complex if the operator turns out to be."""
-        if self.dtype is not None or dtype.startswith("complex"):
-            return dtype
-        backend = self.backend(home)
-        with backend.precision(dtype), backend.at_once():
-            x = backend.put(np.ones((1, self.shape[1]), dtype))
+    def settle(self, home: Backend, dtype: str) -> tuple[Backend, str]:
+        """The library and the dtype of a call, once a product has shown what the functions hold.
+
+        They may be complex, or be traced by JAX, although y is neither.
+        """
+        if self.dtype is not None:
+            return home, dtype
+        backend, real = self.backend(home), REAL_DTYPE[dtype]
+        if dtype != real and home.name != "numpy":
+            return home, dtype
+        with backend.precision(real), backend.at_once():
+            x = backend.put(np.ones((1, self.shape[1]), real))
             with _blaming("forward", x):
                 image = self.forward(x)
-        complex_dtype = "complex64" if dtype == "float32" else "complex128"
-        return complex_dtype if hasattr(image, "dtype") and is_complex(image) else dtype
+        if home.name == "numpy" and _backend.is_traced(image):
+            home = owner(image)
+            dtype = check.working_dtype(home, {"y": np.zeros((), dtype)})
+        if hasattr(image, "dtype") and is_complex(image):
+            dtype = "complex64" if REAL_DTYPE[dtype] == "float32" else "complex128"
+        return home, dtype
 
     def as_real(self, dtype: str) -> "Source":
         """For a real x: the real parts of the rows, then their imaginary parts."""
@@ -153,11 +162,11 @@ class Source:
 
     def apply(self, x: Array) -> Array:
         """A x for a (..., p) array of any library, in its precision."""
-        home, (q, p) = owner(x), self.shape
-        backend, rows = self.backend(home), home.xp.reshape(x, (math.prod(x.shape[:-1]), p))
+        home, dtype = self.settle(owner(x), check.working_dtype(owner(x), {"x": x}))
+        backend, (q, p) = self.backend(home), self.shape
+        rows = home.xp.reshape(home.put(x), (math.prod(x.shape[:-1]), p))
         if rows.shape[0] == 0:
             return home.put(np.zeros((*x.shape[:-1], q), np.float32))
-        dtype = self.working_dtype(home, check.working_dtype(home, {"x": x}))
         rows = rows if backend is home else to_numpy(rows)
         rows = backend.xp.astype(rows, getattr(backend.xp, dtype), copy=True)
         image = _guarded("forward", self.forward, q, backend, dtype)(rows)
@@ -267,8 +276,8 @@ def _dot_test(products: Products, backend: Backend, dtype: str) -> None:
     like, (q, p) = np.zeros(1, dtype), products.shape
     x, u = probes(np, 4, (2, p), like), probes(np, 5, (2, q), like)
     images = products.forward(backend.put(x.copy())), products.adjoint(backend.put(u.copy()))
-    if any(owner(image).extremes(backend.xp.abs(image[:1, :1])) is None for image in images):
-        return  # they are being traced
+    if any(map(_backend.is_traced, images)):
+        return
     image, back = (to_numpy(a).astype(np.result_type(dtype, np.float64)) for a in images)
     for name, values in ("forward", image), ("adjoint", back):
         if not np.isfinite(values).all():

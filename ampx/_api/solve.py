@@ -39,7 +39,7 @@ def prepare(A: Array, *, backend: str | None = None) -> Prepared:
         if not (source.numpy_only and source.is_small()):
             return A
         numpy = _backend.load("numpy")
-        dtype = source.working_dtype(numpy, check.working_dtype(numpy, {"A": source.given()}))
+        _, dtype = source.settle(numpy, check.working_dtype(numpy, {"A": source.given()}))
         A = source.dense(numpy, dtype)
     A = checked_matrix(A)
     home = owner(A)
