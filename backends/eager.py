@@ -25,12 +25,17 @@ RETIRE_SHARE = 1 / 8  # finished signals are dropped once they are this share of
 class EagerEngine:
     """The portable engine. It drops finished signals, and grows the buffers as supports grow."""
 
+    moves_per_check = MOVES_PER_CHECK
+
     def __init__(self, xp: Namespace, checkpoint: Callable[[], None] = lambda: None) -> None:
         self.xp = xp
         self.checkpoint = checkpoint  # raises if the call was interrupted
 
     def maybe(self, mask: Array) -> bool:
         return bool(self.xp.any(mask))
+
+    def choose(self, first: Array, a: Any, b: Any) -> Any:
+        return choose_rows(self.xp, first, a, b)
 
     def when(self, mask: Array, change: Step, value: Any, fixed: Any) -> Any:
         xp, count = self.xp, int(self.xp.count_nonzero(mask))
@@ -42,15 +47,14 @@ class EagerEngine:
         return choose_rows(xp, mask, take_rows(xp, changed, place), value)
 
     def iterate(self, step: Step, state: Any, fixed: Any, rounds: int, stride: int = 1) -> Any:
+        if not self.maybe(~state.done):
+            return state
         plan = iter([min(stride, rounds - first) for first in range(0, rounds, stride)])
 
         def advance(state: Any, fixed: Any) -> Any:
             steps = next(plan, 0)
             for _ in range(steps):
-                stepped = step(state, fixed)
-                # With a stride of 1 the host is waiting anyway, so it may as well spare a copy.
-                waiting = stride > 1 or self.maybe(state.done)
-                state = choose_rows(self.xp, state.done, state, stepped) if waiting else stepped
+                state = self.choose(state.done, state, step(state, fixed))
             return state if steps else None
 
         return self._run(advance, lambda state, _: state, state, fixed)
@@ -68,7 +72,7 @@ class EagerEngine:
     def search(self, matrix: Dense, task: Task, options: Options) -> Fit:
         def advance(state: descent.State, problem: descent.Problem) -> descent.State:
             state = self._with_room(state, options)
-            for _ in range(MOVES_PER_CHECK):
+            for _ in range(self.moves_per_check):
                 self.checkpoint()
                 state = descent.move(self, state, problem, options)
             return state
@@ -85,7 +89,7 @@ class EagerEngine:
     def walk(self, matrix: Dense, stretch: Any, tally: Any, rules: Any, options: Options) -> Any:
         def advance(walker: _walk.Walker, course: _walk.Course) -> _walk.Walker:
             walker = walker._replace(state=self._with_room(walker.state, options))
-            for _ in range(MOVES_PER_CHECK):
+            for _ in range(self.moves_per_check):
                 self.checkpoint()
                 walker = _walk.step(self, walker, course, rules, options)
             return walker
@@ -101,7 +105,7 @@ class EagerEngine:
 
     def _with_room(self, state: descent.State, options: Options) -> descent.State:
         """The state in a buffer that the moves up to the next check cannot overfill."""
-        k = self._slots_for(state.factor.filled, MOVES_PER_CHECK, options)
+        k = self._slots_for(state.factor.filled, self.moves_per_check, options)
         return descent.grow(self.xp, state, k) if k > state.coefficient.shape[2] else state
 
     def exchange(self, beliefs: passing.Beliefs, evidence: passing.Evidence, rules: Any) -> Any:

@@ -14,8 +14,8 @@ from ampx._base.records import Answer, Array, Options, Signals
 
 from . import threads
 from .array_api import ArrayApiBackend, signal_bytes
-from .eager import EagerEngine
-from .readiness import has_own_weights, own_entries
+from .host import HostEngine
+from .readiness import own_entries
 
 KERNEL_CHUNK_ENTRIES = 2**17  # of x: a chunk's arrays stay near the core
 KERNEL_CHUNK_BYTES = 2**27
@@ -67,7 +67,6 @@ class NumpyBackend(ArrayApiBackend):
         q, p = matrix.shape[1:]
         size = max(FEWEST_FOR_BLAS, KERNEL_CHUNK_ENTRIES // max(q, p))
         entries = 16 * max(q, p) + own_entries(matrix, signals, options)
-        entries += q * p * has_own_weights(signals)
         return int(min(size, KERNEL_CHUNK_BYTES // (8 * entries)))
 
     def each_chunk(
@@ -84,17 +83,13 @@ class NumpyBackend(ArrayApiBackend):
             for rows in chunks:
                 work(engine, rows)
 
-        make_engine = _portable if options.engine == "portable" else _kernel()
+        make_engine = HostEngine if options.engine == "portable" else _kernel()
         if n <= size and n * q * p * max(options.max_support, 64) < SMALL_JOB:
             worker(iter([slice(0, n)]), threads.Halt())
         else:
             threads.share_out(
                 worker, n, size, PORTABLE_THREADS if options.engine == "portable" else n
             )
-
-
-def _portable(halt: threads.Halt) -> Engine:
-    return EagerEngine(np, halt.checkpoint)
 
 
 @functools.cache

@@ -22,6 +22,9 @@ class Engine(Protocol):
     def maybe(self, mask: Array) -> bool:
         """False only if no entry holds, so that work which would change nothing can be left out."""
 
+    def choose(self, first: Array, a: Any, b: Any) -> Any:
+        """Each signal from record `a` where the (n,) mask `first` holds, else from `b`."""
+
     def when(self, mask: Array, change: Step, value: Any, fixed: Any) -> Any:
         """``change(value, fixed)`` for the signals where `mask` holds, and `value` for the rest."""
 

@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple, Protocol
 
 from ampx._base.records import Array, Namespace
-from ampx._base.rows import adjoint_times, conj, count_up, gather, squared, times
+from ampx._base.rows import adjoint_times, conj, count_up, gather, real, squared, times
 
 # The Gram matrix is kept up to this many atoms (128 MB in float64). Beyond, its rows come from A.
 GRAM_ATOMS = 4096
@@ -79,6 +79,9 @@ class Dense(Matrix, Protocol):
 
     def gram_entries(self, xp: Namespace, atom: Array, others: Array) -> Array:
         """The (n, k) products a_jᴴ a_i of one atom i a signal, (n, 1), with k others j."""
+
+    def few_atoms(self, xp: Namespace, chosen: Array) -> Array:
+        """The (n, k, q) chosen atoms, if products with them cost less than with all; else None."""
 
     def rotation(self) -> "Spectrum":
         """The `Rotated` form, if the analysis was asked for it."""
@@ -188,6 +191,9 @@ class Prepared(NamedTuple):
         """The (n, k, q) entries of the (n, k) chosen atoms."""
         return _take(xp, self.atoms, chosen)
 
+    def few_atoms(self, xp: Namespace, chosen: Array) -> Array:
+        return self.take_atoms(xp, chosen) if self.gram is None else None
+
     def gram_times(self, xp: Namespace, x: Array) -> Array:
         if self.gram is not None:
             return times(xp, x, self.gram)
@@ -229,12 +235,11 @@ def analyse(xp: Namespace, A: Array, *, gram: bool, spectrum: bool) -> Prepared:
     peak = xp.max(xp.abs(columns), axis=-1, keepdims=True)  # squares of raw entries may overflow
     usable = xp.isfinite(peak) & (peak > 0)
     limits = xp.finfo(peak.dtype)
-    atoms = xp.where(usable, columns, 0.0) / xp.where(usable, peak, 1.0)
-    atoms = _without_dust(xp, atoms, float(limits.smallest_normal) ** 0.5)
-    length = xp.sqrt(xp.sum(squared(xp, atoms), axis=-1, keepdims=True))
-    atoms = atoms / xp.where(usable, length, 1.0)
     # Flattening makes a copy in which each atom's entries lie side by side in memory.
-    atoms = xp.reshape(xp.reshape(atoms, (-1,)), atoms.shape)
+    atoms = xp.reshape(xp.reshape(columns / xp.where(usable, peak, xp.inf), (-1,)), columns.shape)
+    atoms = _without_dust(xp, atoms, float(limits.smallest_normal) ** 0.5)
+    length = xp.sqrt(real(xp, xp.vecdot(atoms, atoms)))[..., None]
+    atoms = atoms / xp.where(usable, length, 1.0)
     # The test of coherence makes much of a small Gram matrix anyway.
     p, single = A.shape[-1], math.prod(A.shape[:-2]) == 1
     gram = gram or (spectrum and single and p <= 4 * COHERENCE_PROBES)
@@ -244,15 +249,15 @@ def analyse(xp: Namespace, A: Array, *, gram: bool, spectrum: bool) -> Prepared:
     return Prepared(
         A=None,
         atoms=atoms,
-        norms=(peak * length)[..., 0],
+        norms=xp.where(usable, peak * length, peak)[..., 0],
         gram=table,
         spectrum=decompose(xp, atoms) if spectrum else None,
     )
 
 
 def _without_dust(xp: Namespace, table: Array, least: float) -> Array:
-    """Drop entries far below rounding, as in a blur's tails: their products slow a CPU down."""
-    return xp.where(xp.abs(table) < least, 0.0, table)
+    """Drop NaNs, and entries far below rounding as in a blur's tails, which slow a CPU down."""
+    return xp.where(xp.abs(table) >= least, table, 0.0)
 
 
 def decompose(xp: Namespace, atoms: Array) -> Spectrum:
@@ -264,7 +269,7 @@ def decompose(xp: Namespace, atoms: Array) -> Spectrum:
         basis = xp.linalg.svd(atoms.mT, full_matrices=False)[0]
     rotated = conj(xp, basis).mT @ atoms.mT
 
-    energy = xp.sum(squared(xp, rotated), axis=-1)
+    energy = real(xp, xp.vecdot(rotated, rotated))
     return Spectrum(basis, rotated, energy, *_likeness(xp, atoms, rotated, energy))
 
 

@@ -32,6 +32,9 @@ class Weighted(NamedTuple):
     def row_energies(self, xp: Namespace) -> Array:
         return times(xp, self.boost**2, squared(xp, self.base.atoms)) * self.root**2
 
+    def few_atoms(self, xp: Namespace, chosen: Array) -> None:
+        return None
+
     def gram_times(self, xp: Namespace, x: Array) -> Array:
         return self.adjoint(xp, self.forward(xp, x))
 
@@ -49,10 +52,6 @@ class Weighted(NamedTuple):
     def for_search(self) -> "Weighted":
         return self._replace(spectrum=None)
 
-    def spelt_out(self) -> Array:
-        """Each signal's own (n, p, q) atoms."""
-        return self.base.atoms * self.boost[:, :, None] * self.root[:, None, :]
-
 
 def weigh(xp: Namespace, base: Prepared, weights: Array, *, spectrum: bool) -> Weighted:
     """The matrix under (n, q) weights. A negative or NaN weight makes that signal's norms NaN."""
@@ -64,4 +63,8 @@ def weigh(xp: Namespace, base: Prepared, weights: Array, *, spectrum: bool) -> W
     norms = xp.astype(base.norms * length * largest, root.dtype)
     root = xp.where(root > 0, root, 0.0)
     matrix = Weighted(Prepared(None, base.atoms), root, boost, norms, None)
-    return matrix._replace(spectrum=decompose(xp, matrix.spelt_out())) if spectrum else matrix
+    return (
+        matrix._replace(spectrum=decompose(xp, base.atoms * boost[:, :, None] * root[:, None, :]))
+        if spectrum
+        else matrix
+    )

@@ -21,6 +21,7 @@ DAMPING = 0.85
 SETTLED_MOVEMENT = 0.02
 SETTLED_DRIFT = 0.02
 LARGEST_EXPONENT = 30.0  # odds beyond e^30 are certainty; float32 holds the product of two such
+UNREMARKABLE_RISE = 1.1  # of σ² in one round
 LARGEST_SHIFT = 2.0
 SQRT_TAU = math.sqrt(2 * math.pi)
 
@@ -91,6 +92,9 @@ def after_linear(
     if rules.learn_noise:  # MacKay's rule, which moves much faster than the EM update
         freedom = xp.maximum(freedom + levels.spare, rules.floor)
         noise = xp.maximum((misfit + levels.outside) / freedom, rules.floor)
+        # A residual well above what was expected shows that the look is that much noisier too.
+        # Without this, the rounds take noise for atoms while σ² is on its way up, and then swing.
+        look_variance = look_variance * xp.maximum(noise / (UNREMARKABLE_RISE * levels.noise), 1.0)
     variance, _, old_noise, slab, shift, kappa, bias, tilt, outside, spare, _ = levels
     drift = (noise / old_noise - 1) ** 2
     return Levels(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Fit, Namespace, Options, Task
-from ampx._base.rows import choose_rows, energy, full, magnitude, power
+from ampx._base.rows import energy, full, magnitude, power
 from ampx._base.status import Status
 from ampx._inference import evidence
 from ampx._inference.evidence import NARROWEST_SLAB, SPARE_ATOMS, Case
@@ -175,7 +175,7 @@ def _take_legs(
         kept = xp.any(guess.marginals.variance > 0, axis=(1, 2))
         believed = believed | (kept & unconvincing & setting.incoherent)
         own = _marginals_of_fit(xp, case, best, options)
-        marginals = choose_rows(xp, believed | quest.walked, marginals, own)
+        marginals = engine.choose(believed | quest.walked, marginals, own)
     return best.fit, _prior(xp, setting, best.model), marginals
 
 
@@ -284,13 +284,12 @@ def _from_all_atoms(engine: Engine, options: Options, quest: _Quest, setting: _S
 
 
 def _from_the_lasso(engine: Engine, options: Options, quest: _Quest, setting: _Setting) -> _Quest:
-    """On correlated atoms, begin with the convex start if the signal is long and has many."""
+    """On correlated atoms, begin with the convex start if the best fit has more than a few."""
     xp, case, best = engine.xp, setting.case, quest.leg.best
     wanted = ~quest.trusted & (~setting.incoherent | (options.method == "thorough"))
     if not engine.maybe(wanted):
         return quest
-    long = ~case.matrix.rotation().is_clustered() | (options.method == "thorough")
-    wanted = wanted & long & (evidence.size(xp, best.fit)[:, 0] > FEW_ATOMS)
+    wanted = wanted & (evidence.size(xp, best.fit)[:, 0] > FEW_ATOMS)
     model = _with_noise(xp, case, evidence.estimate(xp, case, best.fit))
     start = starts.from_lasso(engine, case.matrix, case.y, model, wanted, options)
     return _begin_leg(xp, quest, wanted, start, model, xp.inf)
@@ -334,7 +333,7 @@ def _from_likely_atoms(
     xp, marginals = engine.xp, quest.marginals
     if not engine.maybe(quest.doubtful):
         return quest
-    best = _nearer(xp, setting.case, quest) if lenient else quest.leg.best
+    best = _nearer(engine, setting.case, quest) if lenient else quest.leg.best
     noise, kappa, slab = best.model
     if lenient:
         kappa = xp.maximum(xp.minimum(LENIENT_KAPPA * kappa, 0.5), kappa)
@@ -345,17 +344,18 @@ def _from_likely_atoms(
     return _dethroned(xp, setting.case, quest)
 
 
-def _nearer(xp: Namespace, case: Case, quest: _Quest) -> _Trial:
+def _nearer(engine: Engine, case: Case, quest: _Quest) -> _Trial:
     """Of the last fit and its rival, the one nearer to the posterior mean.
 
     That has the smaller expected error, which is a better guide than costs that differ by chance.
     """
+    xp = engine.xp
     last, theirs = (
         slab_energy(xp, power(xp, trial.fit.x - quest.marginals.mean), case.strength)[:, 0]
         for trial in (quest.leg.best, quest.rival)
     )
     rival = quest.doubtful & (theirs <= NEARER * last)
-    nearer: _Trial = choose_rows(xp, rival, quest.rival, quest.leg.best)
+    nearer: _Trial = engine.choose(rival, quest.rival, quest.leg.best)
     return nearer
 
 
@@ -363,7 +363,7 @@ def _from_the_best(engine: Engine, options: Options, quest: _Quest, setting: _Se
     """Estimate the prior from the best fit, so that the answer is a minimum under its own prior."""
     xp, case, best = engine.xp, setting.case, quest.leg.best
     if _walks(options) and not options.posterior and engine.maybe(quest.doubtful):
-        best = _nearer(xp, case, quest)
+        best = _nearer(engine, case, quest)
         quest = quest._replace(leg=quest.leg._replace(best=best))
     model = _with_noise(xp, case, evidence.estimate(xp, case, best.fit))
     closed, stale = _is_closed(xp, case, best.fit), model.noise < STALE_NOISE * best.model.noise
@@ -383,13 +383,13 @@ def _search_and_estimate(engine: Engine, options: Options, leg: _Leg, setting: _
     fit = starts.search(engine, case.matrix, Task(case.y, ridge, rho, leg.start, leg.done), options)
     trial = _Trial(fit, leg.model, evidence.surprise(xp, case, fit, options))
     better = (trial.surprise + TIED_SURPRISE < leg.best.surprise) | xp.isinf(leg.best.surprise)
-    best = choose_rows(xp, better, trial, leg.best)
+    best = engine.choose(better, trial, leg.best)
 
     estimates = evidence.estimate(xp, case, fit)
     model, done = _with_noise(xp, case, estimates), ~(trial.surprise < leg.to_beat - TIED_SURPRISE)
     if case.known.noise is None and engine.maybe(leg.cooling):
         cooled, ended = _cool(xp, setting, trial, estimates, best, options)
-        model, done = choose_rows(xp, leg.cooling, (cooled, ended), (model, done))
+        model, done = engine.choose(leg.cooling, (cooled, ended), (model, done))
     closed = _is_closed(xp, case, fit)
     return _Leg(best, starts.from_fit(xp, fit), model, leg.cooling, closed, trial.surprise, done)
 

@@ -5,6 +5,7 @@ stays. Every choice depends on A and that signal alone.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from typing import NamedTuple
 from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Fit, Namespace, Options, Task
-from ampx._base.rows import choose_rows, energy, full, magnitude
+from ampx._base.rows import energy, full, magnitude
 from ampx._base.status import DOUBTFUL, Status
 from ampx._inference import evidence
 from ampx._inference.model import Marginals, Model, noise_floor, recoverable
@@ -82,12 +83,12 @@ def _from_init(engine: Engine, matrix: Dense, task: Task, options: Options) -> F
         return fit
     task = task._replace(start=magnitude(engine.xp, fit.x))
     start = touring.on_a_cost(engine, matrix.for_search(), task, touring.FULL, options)
-    return _cheaper(engine.xp, fit, search(engine, matrix, task._replace(start=start), options))
+    return _cheaper(engine, fit, search(engine, matrix, task._replace(start=start), options))
 
 
-def _cheaper(xp: Namespace, earlier: Fit, later: Fit) -> Fit:
-    tie = 1 - TIED_COST * float(xp.finfo(later.cost.dtype).eps)
-    kept: Fit = choose_rows(xp, tie * earlier.cost < later.cost, earlier, later)
+def _cheaper(engine: Engine, earlier: Fit, later: Fit) -> Fit:
+    tie = 1 - TIED_COST * float(engine.xp.finfo(later.cost.dtype).eps)
+    kept: Fit = engine.choose(tie * earlier.cost < later.cost, earlier, later)
     return kept
 
 
@@ -98,7 +99,7 @@ def _run(engine: Engine, options: Options, quest: _Quest, goal: _Goal) -> _Quest
     def improve(best: Fit, fixed: tuple[Dense, Task]) -> Fit:
         fit = search(engine, *fixed, options)
         cut_short = (fit.status == int(Status.MAX_ITER)) & (fit.n_iter < options.max_iter)
-        return _cheaper(xp, best, fit._replace(cost=xp.where(cut_short, xp.inf, fit.cost)))
+        return _cheaper(engine, best, fit._replace(cost=xp.where(cut_short, xp.inf, fit.cost)))
 
     task = goal.task._replace(start=quest.start, skip=quest.done, moves=quest.moves)
     best = engine.when(~quest.done, improve, quest.best, (goal.matrix.for_search(), task))
@@ -128,14 +129,19 @@ def _from_messages(engine: Engine, options: Options, quest: _Quest, goal: _Goal)
     xp, best, spectrum = engine.xp, quest.best, goal.matrix.rotation()
     affordable = EASY_LOAD * recoverable(xp, goal.rows, quest.start.shape[1])[:, 0]
     easy = (best.cost < affordable * xp.min(goal.task.rho, axis=1)) & spectrum.is_incoherent()
-    easy = easy & (best.misfit < DOUBTFUL * energy(xp, goal.task.y)[:, 0])
     easy = easy & (options.method == "auto")
     trusted = easy | (_is_convex(xp, goal.task) & (best.status == int(Status.CONVERGED)))
     marginals = quest.marginals
     if engine.maybe(easy):
         noise = best.misfit[:, None] / (options.channels * (goal.rows - best.freedom[:, None]))
         own = starts.certain_marginals(xp, best, noise, goal.rows)
-        marginals = choose_rows(xp, easy, own, marginals)
+        # If much of y is left, rho may have kept out real atoms, which adds to the error.
+        left = xp.where(best.misfit > DOUBTFUL * energy(xp, goal.task.y)[:, 0], best.misfit, 0.0)
+        if engine.maybe(left > 0):
+            own = own._replace(
+                variance=own.variance + left[:, None, None] / math.prod(best.x.shape[1:])
+            )
+        marginals = engine.choose(easy, own, marginals)
 
     def pass_messages(_: object, goal: _Goal) -> tuple[Array, Marginals]:
         task = goal.task

@@ -100,7 +100,7 @@ def under_a_prior(
         done = certain & itinerary.hurried
         return _Tour(tally, _restart(xp, tally, options), model, done)
 
-    first = _Tour(walk.blank_tally(xp, case.y, start, itinerary.steps), start, model, skip)
+    first = _Tour(walk.blank_tally(xp, case.y, start, itinerary.steps, True), start, model, skip)
     tally, _, model, _ = engine.iterate(stretch, first, case, itinerary.stretches)
     variance = tally.between + tally.within[:, None, :]
     marginals = Marginals(tally.mean, variance, tally.probability)
@@ -126,7 +126,7 @@ def on_a_cost(
         fruitless = xp.all((tally.best > 0) == before, axis=1) & itinerary.hurried
         return _Tour(tally, _restart(xp, tally, options), tour.model, fruitless)
 
-    tally = walk.blank_tally(xp, task.y, task.start, itinerary.steps)
+    tally = walk.blank_tally(xp, task.y, task.start, itinerary.steps, False)
     skip = xp.zeros_like(task.start[:, 0] > 0) if task.skip is None else task.skip
     fixed = matrix, task._replace(start=None, skip=None)
     tour = engine.iterate(

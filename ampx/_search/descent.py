@@ -14,6 +14,7 @@ from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Factor, Fit, Namespace, Options, Task
 from ampx._base.rows import (
+    adjoint_times,
     count_true,
     count_up,
     energy,
@@ -22,6 +23,7 @@ from ampx._base.rows import (
     magnitude,
     power,
     squared,
+    times,
     total,
 )
 from ampx._base.status import Status
@@ -202,8 +204,12 @@ def apply(
 
 def _push(engine: Engine, problem: Problem, factor: Factor, by_slot: Array) -> Array:
     """G[:, S] times a vector over the slots."""
-    spread = engine.to_atoms(factor, by_slot)
-    return problem.matrix.gram_times(engine.xp, spread) + problem.ridge[:, None, :] * spread
+    xp, matrix, spread = engine.xp, problem.matrix, engine.to_atoms(factor, by_slot)
+    atoms = matrix.few_atoms(xp, factor.atom_of_slot)
+    if atoms is None:
+        return matrix.gram_times(xp, spread) + problem.ridge[:, None, :] * spread
+    image = times(xp, xp.where(factor.filled[:, None, :], by_slot, 0.0), atoms)
+    return matrix.adjoint(xp, image) + problem.ridge[:, None, :] * spread
 
 
 def correlation_noise(xp: Namespace, problem: Problem, x: Array) -> Array:
@@ -351,13 +357,18 @@ def _hidden_gain(
 def finish(engine: Engine, state: State, problem: Problem, options: Options) -> Fit:
     """Refine x against A itself, and compute the cost from the residual."""
     xp, factor, matrix = engine.xp, state.factor, problem.matrix
+    atoms, ridge = matrix.few_atoms(xp, factor.atom_of_slot), to_slots(xp, factor, problem.ridge)
 
     def refine(last: tuple[Array, ...]) -> tuple[Array, ...]:
         """Better coefficients; and the given ones' x, residual, and cost left to gain."""
         x = engine.to_atoms(factor, last[0])
-        residual = problem.y - matrix.forward(xp, x)
-        gradient = matrix.adjoint(xp, residual) - problem.ridge[:, None, :] * x
-        correction = respond(xp, factor.inverse, to_slots(xp, factor, gradient))
+        if atoms is None:
+            residual = problem.y - matrix.forward(xp, x)
+            pull = to_slots(xp, factor, matrix.adjoint(xp, residual))
+        else:
+            residual = problem.y - times(xp, last[0], atoms)
+            pull = adjoint_times(xp, residual, atoms)
+        correction = respond(xp, factor.inverse, pull - ridge[:, None, :] * last[0])
         better = last[0] + correction.whole
         return xp.maximum(better, 0.0) if options.nonneg else better, x, residual, correction.energy
 
@@ -375,7 +386,6 @@ def finish(engine: Engine, state: State, problem: Problem, options: Options) -> 
     unsettled = (state.status == int(Status.CONVERGED)) & ~settled
     status = xp.where(unsettled, int(Status.ILL_CONDITIONED), state.status)
 
-    ridge = to_slots(xp, factor, problem.ridge)
     freedom = total(xp, xp.astype(factor.filled, ridge.dtype) - ridge * state.inverse_diagonal)
     volume = -total(xp, xp.log(xp.where(ridge > 0, ridge, 1.0)))
     volume = volume + state.log_det if options.exact else volume

@@ -74,20 +74,21 @@ class Course(NamedTuple):
     gumbels: Array  # (1, p + SHIFTS)
 
 
-def blank_tally(xp: Namespace, y: Array, like: Array, steps: int) -> Tally:
+def blank_tally(xp: Namespace, y: Array, like: Array, steps: int, averaging: bool) -> Tally:
     """The tally before the first of at most `steps`. `like` is a real (m, p) array."""
     (n, c, _), p = y.shape, like.shape[1]
-    zero, by_atom = (lambda: full(xp, (n, 1), 0, like)), (lambda: full(xp, (n, p), 0, like))
+    zero, best = (lambda: full(xp, (n, 1), 0, like)), full(xp, (n, p), 0, like)
+    p = p if averaging else 1  # the averages are then never touched
     return Tally(
         step=full(xp, (n, 1), 0, like, xp.int32),
         seen=full(xp, (n, steps), -1, like, xp.int32),
         top=zero() + IMPOSSIBLE,
-        best=by_atom(),
+        best=best,
         weight=zero() + IMPOSSIBLE,
-        probability=by_atom(),
+        probability=full(xp, (n, p), 0, like),
         mean=full(xp, (n, c, p), 0, y),
         between=full(xp, (n, c, p), 0, like),
-        within=by_atom(),
+        within=full(xp, (n, p), 0, like),
         misfit=zero(),
         freedom=zero(),
     )

@@ -80,6 +80,9 @@ class TracedEngine:
     def maybe(self, mask: Array) -> bool:
         return True
 
+    def choose(self, first: Array, a: Any, b: Any) -> Any:
+        return choose_rows(jnp, first, a, b)
+
     def when(self, mask: Array, change: Step, value: Any, fixed: Any) -> Any:
         def changed() -> Any:
             return choose_rows(jnp, mask, change(value, fixed), value)
@@ -132,7 +135,10 @@ class TracedEngine:
                 walker,
             ).tally
 
-        waiting, size = (tally.step < stretch.stop)[:, 0], _group_size(self, tally.mean, k)
+        waiting, size = (
+            (tally.step < stretch.stop)[:, 0],
+            _group_size(self, tally.best, stretch.y.dtype, k),
+        )
         return _in_groups(
             self, run, tally, _walk.pose(jnp, matrix, stretch, options), waiting, size
         )
@@ -202,7 +208,7 @@ def _stage(
     waiting = progress.pending
     if k < options.max_support:
         waiting = waiting & (jnp.count_nonzero(progress.start, axis=1) < k)
-    size = _group_size(engine, progress.fit.x, k)
+    size = _group_size(engine, progress.start, problem.y.dtype, k)
     after: _Progress = _in_groups(engine, run, progress, problem, waiting, size)
     return after
 
@@ -233,9 +239,9 @@ def _put_rows(record: Any, rows: Array, parts: Any) -> Any:
     return jax.tree.map(lambda whole, part: whole.at[rows].set(part, mode="drop"), record, parts)
 
 
-def _group_size(engine: TracedEngine, x: Array, k: int) -> int:
-    n, _, p = x.shape
-    size = max(1, min(n, engine.budget // ((6 * k * k + 2 * k * p) * x.dtype.itemsize)))
+def _group_size(engine: TracedEngine, by_atom: Array, dtype: Any, k: int) -> int:
+    n, p = by_atom.shape
+    size = max(1, min(n, engine.budget // ((6 * k * k + 2 * k * p) * dtype.itemsize)))
     if not engine.on_cpu:
         return int(size)
     entries = k * k if k <= 128 else 4 * k * k

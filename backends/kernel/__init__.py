@@ -4,43 +4,63 @@ from typing import Any
 
 import numpy as np
 
+from ampx._base.matrix import Prepared
 from ampx._base.records import Array, Fit, Options, Task
-from ampx._base.weighted import Weighted
 from ampx._inference.messages import Rules
 from ampx._inference.passing import Beliefs, Evidence
 from ampx._search import draws
 from ampx._search.walk import Stretch, Tally
 
-from ..eager import EagerEngine
+from .. import host
+from ..namespace import amended
 from ..threads import Halt
-from . import rounds, search, walk, workspace
+from . import dense, rounds, search, walk, workspace
 from .views import frozen, one_channel
 
+# Without a Gram matrix, each of its rows is a pass over A. From this size on, and this many
+# signals, they do better to move in step and share each pass, as on the portable engine.
+LARGE_MATRIX = 2**22  # bytes
+FEWEST_IN_STEP = 3
+FEW_ROWS = 32
 
-def _tables(matrix: Any) -> tuple[Array, Array]:
-    """The kernel's view of a dense matrix: its atoms, and its Gram matrix or an empty array."""
-    weighted = isinstance(matrix, Weighted)
-    atoms, gram = (matrix.spelt_out(), None) if weighted else (matrix.atoms, matrix.gram)
-    return frozen(atoms), frozen(np.empty((1, 0, 0), atoms.dtype) if gram is None else gram)
+
+def _matmul(rows: Array, matrix: Array) -> Array:
+    """For a few rows times a large transposed matrix, BLAS is twice as fast the other way round."""
+    skinny = rows.ndim == matrix.ndim == 2 and 1 < len(rows) <= FEW_ROWS
+    if skinny and matrix.nbytes > LARGE_MATRIX and matrix.flags.f_contiguous:
+        return np.ascontiguousarray((matrix.T @ rows.T).T)
+    return rows @ matrix
 
 
-class KernelEngine(EagerEngine):
+def _is_large(matrix: Any) -> bool:
+    shared = isinstance(matrix, Prepared) and matrix.gram is None and len(matrix.atoms) == 1
+    return shared and matrix.atoms.nbytes > LARGE_MATRIX
+
+
+_NUMPY = amended(host.NAMESPACE, matmul=_matmul)
+
+
+class KernelEngine(host.HostEngine):
+    moves_per_check = 1
+
     def __init__(self, halt: Halt) -> None:
-        super().__init__(np, halt.checkpoint)
-        self._halt = halt.flag
+        super().__init__(halt)
+        self.xp, self._halt = _NUMPY, halt.flag
 
     def search(self, matrix: Any, task: Task, options: Options) -> Fit:
         (n, _, q), p, dtype = task.y.shape, matrix.shape[-1], task.y.dtype
+        if n >= FEWEST_IN_STEP and _is_large(matrix):
+            return super().search(matrix, task, options)
         start = np.empty((1, 0), dtype) if task.start is None else task.start
         skip = np.zeros(1, bool) if task.skip is None else task.skip
         moves = np.full((1, 1), options.max_iter, np.int32) if task.moves is None else task.moves
-        correlation = np.ascontiguousarray(matrix.adjoint(np, task.y))
+        correlation = np.ascontiguousarray(matrix.adjoint(self.xp, task.y))
         misfit, cost, *measures = np.zeros((5, n), dtype)
         fit = Fit(correlation, misfit, cost, *np.zeros((2, n), np.int32), *measures)
         with workspace.borrow(q, p, options.max_support, dtype) as buffers:
             search.search(
                 tuple(buffers),
-                *_tables(matrix),
+                dense.tables(matrix),
                 tuple(map(frozen, (task.y[:, 0], task.ridge, task.rho, start, skip, moves))),
                 one_channel(fit),
                 options.exact,
@@ -59,7 +79,7 @@ class KernelEngine(EagerEngine):
         with workspace.borrow(q, p, options.max_support, y.dtype) as buffers:
             walk.walk(
                 tuple(buffers),
-                *_tables(matrix),
+                dense.tables(matrix),
                 tuple(rules),
                 tuple(map(frozen, inputs)),
                 one_channel(tally),
@@ -73,4 +93,6 @@ class KernelEngine(EagerEngine):
     def exchange(self, beliefs: Beliefs, evidence: Evidence, rules: Rules) -> Any:
         if rules.dimensions > 1:
             return super().exchange(beliefs, evidence, rules)
-        return rounds.run(self, beliefs, evidence, rules, self._halt)
+        settled = rounds.run(self, beliefs, evidence, rules, self._halt)
+        self.checkpoint()
+        return settled

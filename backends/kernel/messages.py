@@ -100,8 +100,12 @@ def denoise_signal(
 def linear_half(
     fields: tuple, beliefs: tuple, y: Array, energy: Array, predicted: Array, gain: Array
 ) -> None:
-    """For a batch: turn `predicted`, B · centre, into the weighted residual, and find its gain."""
+    """For a batch: turn `predicted`, B · centre, into the weighted residual, and find its gain.
+
+    Those two have a row for each signal that is not done yet.
+    """
     rules, (levels, done), rank, step = Rules(*fields), beliefs[4:], y.shape[1], simd.lanes(y)
+    row = 0
     for i in range(len(y)):
         if done[i]:
             continue
@@ -109,26 +113,27 @@ def linear_half(
         information = freedom = misfit = simd.full(y, 0)
         for j in range(0, rank, step):
             left = rank - j
-            residual = load_first(y, (i, j), left) - load_first(predicted, (i, j), left)
+            residual = load_first(y, (i, j), left) - load_first(predicted, (row, j), left)
             weighted, a, b, c = _messages.weigh(own, load_first(energies, j, left), residual)
-            store_first(predicted, (i, j), left, weighted)
+            store_first(predicted, (row, j), left, weighted)
             information, freedom, misfit = (
                 information + a,
                 freedom + keep_first(b, left),
                 misfit + c * c,
             )
-        gain[i] = _conclude(rules, levels[i], total(information), total(freedom), total(misfit))
+        gain[row] = _conclude(rules, levels[i], total(information), total(freedom), total(misfit))
+        row += 1
 
 
 @entry
 def prior_half(fields: tuple, beliefs: tuple, hint: Array, shift: Array, gain: Array) -> None:
-    """For a batch: update the beliefs in place, given shift = Bᵀ · weighted."""
-    rules, done = Rules(*fields), beliefs[5]
+    """For a batch: update the beliefs in place, given the live signals' shift = Bᵀ · weighted."""
+    rules, done, row = Rules(*fields), beliefs[5], 0
     for i in range(len(done)):
         if not done[i]:
-            done[i] = denoise_signal(
-                rules, beliefs, i, hint[i % len(hint)], shift[i], gain[i], None
-            )
+            own_hint = hint[i % len(hint)]
+            done[i] = denoise_signal(rules, beliefs, i, own_hint, shift[row], gain[row], None)
+            row += 1
 
 
 @entry

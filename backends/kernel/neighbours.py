@@ -11,7 +11,7 @@ from ampx._inference import neighbours as _neighbours
 from ampx._inference.messages import Levels, Rules, Slab
 from ampx._inference.neighbours import ROUNDS, Strengths
 
-from . import elementary, simd
+from . import simd
 from .jit import borrow, entry, inline, routine
 from .messages import denoise_signal, read_levels
 from .simd import BYTES, keep_first, load, load_first, store, total
@@ -116,7 +116,7 @@ def _fit(
     mean_level = _find_levels(rules, mean, variance, grid, room)
     level_row, u_row = room[1][0], room[1][1]
     for j in range(0, p, step):
-        store(u_row, j, _neighbours.log_level(elementary, rules, load(level_row, j), mean_level))
+        store(u_row, j, _neighbours.log_level(simd, rules, load(level_row, j), mean_level))
 
     zero = found = simd.full(mean, 0)
     odds = slab = zero, zero, zero, zero, zero
@@ -154,7 +154,7 @@ def _spread_prior(rules: Rules, levels: Levels, strengths: Strengths, p: int, ro
             slab = Slab(simd.full(u_row, strengths.spread), shift)
         else:
             slab = Slab(_neighbours.own_variance(simd, strengths, u), simd.full(u_row, 0))
-        own, breadth = _messages.denoiser(elementary, rules, levels.look_variance, slab)
+        own, breadth = _messages.denoiser(simd, rules, levels.look_variance, slab)
         store(by_atom, (0, j), own.sharpness)
         store(by_atom, (1, j), own.offset)
         store(by_atom, (2, j), own.width)
@@ -166,12 +166,12 @@ def prior_half(
     fields: tuple, beliefs: tuple, grid: tuple, hint: Array, shift: Array, gain: Array, room: tuple
 ) -> None:
     """`messages.prior_half` on a grid, which is (strengths, count, *stencil)."""
-    rules, done = Rules(*fields), beliefs[5]
+    rules, done, row = Rules(*fields), beliefs[5], 0
     for i in range(len(done)):
         if done[i]:
             continue
         levels, own_hint = read_levels(beliefs[4][i]), hint[i % len(hint)]
         strengths = _fit(rules, levels, beliefs, i, grid, own_hint, room)
         _spread_prior(rules, levels, strengths, shift.shape[1], room)
-        settled = denoise_signal(rules, beliefs, i, own_hint, shift[i], gain[i], room[2])
-        done[i] = settled or strengths.rounds >= ROUNDS
+        settled = denoise_signal(rules, beliefs, i, own_hint, shift[row], gain[row], room[2])
+        done[i], row = settled or strengths.rounds >= ROUNDS, row + 1

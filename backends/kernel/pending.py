@@ -1,8 +1,8 @@
 """The pool of Gram rows of atoms that are about to enter.
 
-Projecting the support out of a Gram row reads the whole panel, and waits for the cache, not for
-arithmetic. So the rows of the runners-up, which nearly all enter within a few moves, are projected
-in the same pass. The pool changes how fast a row is made, never which atom is chosen.
+Projecting the support out of a Gram row reads the whole panel from memory, which takes longer than
+the arithmetic. So the rows of the next best atoms, which nearly all enter within a few moves, are
+projected in the same pass. The pool changes how fast a row is made, never which atom is chosen.
 """
 
 import math
@@ -14,6 +14,7 @@ from .jit import inline, paste, routine
 from .workspace import BLOCK, POOL, TILE, Workspace
 
 SMALL_PANEL = 24 * 1024  # bytes; such a panel stays in the first-level cache
+SMALL_MATRIX = 256 * 1024  # and such a matrix in the second
 
 
 @inline
@@ -32,7 +33,10 @@ def fetch(w: Workspace, atoms: Array, gram: Array, count: int, k: int) -> None:
             linalg.copy(w.pending[b], gram[w.pending_atom[b]])
         else:
             linalg.fill(w.pending[b], 0.0)
-    if not gram.size:
+    if not gram.size and (count == 1 or atoms.size * atoms.itemsize < SMALL_MATRIX):
+        for n in range(count):
+            linalg.dots(w.pending[w.batch[n]], atoms, atoms[w.pending_atom[w.batch[n]]])
+    elif not gram.size:  # one pass over the matrix serves them all
         for i in range(p):
             for n in range(count):
                 b = w.batch[n]
@@ -66,7 +70,8 @@ def find(w: Workspace, atoms: Array, gram: Array, atom: int, k: int) -> int:
         if w.pending_atom[b] == atom:
             return b
     p = len(atoms)
-    if gram.size and k * p * gram.itemsize < SMALL_PANEL:
+    at_hand = gram.size > 0 or atoms.size * atoms.itemsize < SMALL_MATRIX
+    if at_hand and k * p * atoms.itemsize < SMALL_PANEL:
         return fetch_one(w, atoms, gram, atom, k)
     fetch(w, atoms, gram, _choose_block(w, atom, p), k)
     return w.batch[0]

@@ -7,6 +7,7 @@ import numpy as np
 from ampx._base.engine import Engine
 from ampx._base.matrix import Spectrum
 from ampx._base.records import Array
+from ampx._base.rows import take_rows
 from ampx._inference.messages import Rules
 from ampx._inference.passing import ROUNDS, Beliefs, Evidence
 
@@ -34,18 +35,23 @@ def run(engine: Engine, beliefs: Beliefs, evidence: Evidence, rules: Rules, halt
         messages.all_rounds(fields, one_channel(beliefs[:6]), given, ROUNDS, shift, halt)
         return beliefs
 
-    def step(beliefs: Beliefs, evidence: Evidence) -> Beliefs:
-        arrays, matrix, hint = one_channel(beliefs[:6]), evidence.matrix, frozen(evidence.hint)
-        y, gain = frozen(evidence.y[:, 0]), np.empty(len(evidence.y))
-        # The product is overwritten below, and an operator may have returned an array of its own.
-        weighted = np.array(matrix.forward(np, beliefs.centre), dtype, order="C")
-        messages.linear_half(fields, arrays, y, frozen(matrix.energies()), weighted[:, 0], gain)
-        shift = frozen(matrix.adjoint(np, weighted)[:, 0].astype(dtype, copy=False))
+    xp, arrays, hint = engine.xp, one_channel(beliefs[:6]), frozen(evidence.hint)
+    y, energies = frozen(evidence.y[:, 0]), frozen(matrix.energies())
+    for round_ in range(ROUNDS):
+        live = np.flatnonzero(~beliefs.done)
+        if len(live) == 0 or halt[0]:
+            break
+        own, centre = matrix, beliefs.centre
+        if len(live) < n:  # only the products need the live signals side by side
+            own, centre = take_rows(np, (matrix, centre), live)
+        weighted, gain = np.zeros((len(live), 1, y.shape[1]), dtype), np.empty(len(live))
+        if round_ > 0:  # the first centre is zero
+            weighted[...] = own.forward(xp, centre)
+        messages.linear_half(fields, arrays, y, energies, weighted[:, 0], gain)
+        shift = frozen(own.adjoint(xp, weighted)[:, 0].astype(dtype, copy=False))
         if on_grid:
             grid = beliefs.strengths, frozen(evidence.count), *stencil
             neighbours.prior_half(fields, arrays, grid, hint, shift, gain, scratch)
         else:
             messages.prior_half(fields, arrays, hint, shift, gain)
-        return beliefs
-
-    return engine.iterate(step, beliefs, evidence, ROUNDS)
+    return beliefs

@@ -14,6 +14,7 @@ from ampx._search.tolerances import (
 )
 
 from . import factor, linalg, pending, simd
+from .dense import spell_out
 from .jit import borrow, entry, inline, paste, routine
 from .pointer import by_reference
 from .simd import load, store
@@ -271,8 +272,7 @@ def measure_support(w: Workspace, ridge: Array, k: int) -> tuple[float, float]:
 @entry
 def search(
     buffers: tuple[Array, ...],
-    atoms: Array,
-    gram: Array,
+    matrix: tuple[Array, ...],
     task: tuple[Array, ...],
     fit: tuple[Array, ...],
     exact: bool,
@@ -282,11 +282,14 @@ def search(
 ) -> None:
     """Search for each signal of `task`, and fill in `fit`, whose x holds Aᵀy on entry."""
     w = by_reference(Workspace(*buffers))
+    atoms, gram, base, root, boost, buffer = matrix
     y, ridge, rho, start, skip, moves = task
     x, misfit, cost, n_iter, status, shrinkage, volume, freedom = fit
     for i in range(len(y)):
         if skip[i % len(skip)]:
             continue
+        if base.size:
+            spell_out(buffer, base, root[i], boost[i])
         # An array that the signals share has one row.
         own_atoms, own_gram = atoms[i % len(atoms)], gram[i % len(gram)]
         own_ridge = ridge[i % len(ridge)]

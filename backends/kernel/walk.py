@@ -8,6 +8,7 @@ from ampx._search.draws import IMPOSSIBLE, SHIFTS, STRIDE, UNLIKELY, Climate, Ru
 from ampx._search.tolerances import PIVOT_NOISE
 
 from . import factor, linalg, pending, search, simd
+from .dense import spell_out
 from .jit import borrow, entry, inline, paste, routine
 from .pointer import by_reference
 from .simd import load, load_first, store, store_first
@@ -56,8 +57,8 @@ def _count(
     score = draws.score(simd, rules, climate, unexplained, support, float(k))
     if score > top[i, 0]:
         top[i, 0] = score
-        for j in range(ridge.size):
-            best[i, j] = 0.0
+        for j in range(0, ridge.size, simd.lanes(best)):
+            store_first(best, (i, j), ridge.size - j, simd.full(best, 0))
         for j in range(k):
             best[i, w.atom_of_slot[j]] = abs(w.coefficient[j])
     if not rules.flatten:
@@ -139,8 +140,7 @@ def _draw(rank: Array, luck: Array, seen: Array, keys: Array, key: int) -> int:
 @entry
 def walk(
     buffers: tuple[Array, ...],
-    atoms: Array,
-    gram: Array,
+    matrix: tuple[Array, ...],
     fields: tuple,
     stretch: tuple[Array, ...],
     tally: tuple[Array, ...],
@@ -150,11 +150,14 @@ def walk(
 ) -> None:
     """Walk a stretch for each signal, and update its tally in place."""
     w, rules, p = by_reference(Workspace(*buffers)), Rules(*fields), keys.size
+    atoms, gram, base, root, boost, buffer = matrix
     y, ridges, biases, start, stop, climates = stretch
     steps, seen, eps = tally[0], tally[1], rules.eps
     for i in range(len(y)):
         if steps[i, 0] >= stop[i, 0]:
             continue
+        if base.size:
+            spell_out(buffer, base, root[i], boost[i])
         own_atoms, own_gram = atoms[i % len(atoms)], gram[i % len(gram)]
         ridge, bias = ridges[i % len(ridges)], biases[i % len(biases)]
         climate = Climate(climates[i, 0], climates[i, 1], climates[i, 2], climates[i, 3])

@@ -1,0 +1,59 @@
+"""The eager engine on NumPy, with the short cuts that host memory allows."""
+
+from typing import Any
+
+import numpy as np
+
+from ampx._base.engine import Step
+from ampx._base.records import Array
+from ampx._base.rows import map_arrays, take_rows
+
+from .eager import EagerEngine
+from .namespace import amended
+from .threads import Halt
+
+# The array's own methods, which spare a small call half of its time.
+NAMESPACE = amended(
+    np,
+    sum=np.ndarray.sum,
+    max=np.ndarray.max,
+    min=np.ndarray.min,
+    take=np.ndarray.take,
+    reshape=lambda a, shape: a.reshape(shape),
+    astype=lambda a, dtype, copy=True: a.astype(dtype, copy=copy),
+    all=lambda a, **how: a.all(**how),
+    any=lambda a, **how: a.any(**how),
+    zeros_like=lambda a: np.zeros(a.shape, a.dtype),
+)
+
+
+def _with_rows(rows: Array, n: int, record: Any, parts: Any) -> Any:
+    """A copy of the record with some rows replaced: much quicker than `where` on each entry."""
+
+    def replaced(whole: Array, part: Array) -> Array:
+        shape = n, *np.broadcast_shapes(whole.shape[1:], part.shape[1:])
+        copy = np.empty(shape, whole.dtype)
+        copy[...], copy[rows] = whole, part
+        return copy
+
+    return map_arrays(replaced, record, parts)
+
+
+class HostEngine(EagerEngine):
+    def __init__(self, halt: Halt) -> None:
+        super().__init__(NAMESPACE, halt.checkpoint)
+
+    def maybe(self, mask: Array) -> bool:
+        return np.count_nonzero(mask) > 0
+
+    def choose(self, first: Array, a: Any, b: Any) -> Any:
+        rows = np.flatnonzero(first)
+        if len(rows) in (0, len(first)):
+            return a if len(rows) else b
+        return _with_rows(rows, len(first), b, take_rows(self.xp, a, rows))
+
+    def when(self, mask: Array, change: Step, value: Any, fixed: Any) -> Any:
+        rows = np.flatnonzero(mask)
+        if len(rows) in (0, len(mask)):
+            return change(value, fixed) if len(rows) else value
+        return _with_rows(rows, len(mask), value, change(*take_rows(self.xp, (value, fixed), rows)))
