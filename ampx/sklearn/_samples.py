@@ -1,0 +1,77 @@
+"""From a regression's samples to rows of independent noise, without an intercept."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ampx._base.records import Array
+
+ROUNDING = 100  # in eps of the largest target
+
+
+class Samples(NamedTuple):
+    X: Array
+    y: Array
+    weight: Array
+    merged: bool  # whether some stand for several equal ones
+
+
+def distinct(X: Array, y: Array, sample_weight: Any) -> Samples:
+    """The samples that say something about the noise.
+
+    Copies of a sample become one of their total weight, so that repeating and weighting agree, and
+    neither makes the data look free of noise. Where equal features come with different targets the
+    data are discrete, copies arise by chance, and they all stay.
+    """
+    weight = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, np.float64)
+    weight = np.full(len(X), weight) if weight.ndim == 0 else weight
+    if weight.shape != (len(X),):
+        raise ValueError(f"sample_weight must have shape ({len(X)},); got {weight.shape}")
+    if not np.all(np.isfinite(weight) & (weight >= 0)):
+        raise ValueError("sample_weight must be finite and not negative")
+    if not weight.any():
+        raise ValueError("sample_weight must hold at least one weight that is not zero")
+    X, y, weight = X[weight > 0], y[weight > 0], weight[weight > 0]
+    rows = np.ascontiguousarray(X).view(f"V{X.shape[1] * X.itemsize}").ravel()
+    _, first, group = np.unique(rows, return_index=True, return_inverse=True)
+    if np.array_equal(y, y[first][group]):
+        return Samples(X[first], y[first], np.bincount(group, weight), len(first) < len(X))
+    return Samples(X, y, weight, merged=False)
+
+
+def is_lookup_table(samples: Samples, centre: bool) -> bool:
+    """Whether the features are one-hot, in any scaling, and their levels fix the targets.
+
+    Levels recur by chance, not as copies, so equal targets there do show that there is no noise.
+    The few rows that are left after merging could not show it.
+    """
+    X, y = samples.X, samples.y
+    if not samples.merged:
+        return False
+    # With one feature, each sample has a column in which it alone differs from the rest. One may
+    # go without, as the level from which the others are counted.
+    marked = np.not_equal(X, np.median(X, axis=0) if centre else 0)
+    if np.count_nonzero(~marked[:, marked.sum(axis=0) == 1].any(axis=1)) <= 1:
+        return True
+    if not np.all((X.min(axis=0) == X) | (X.max(axis=0) == X)):
+        return False
+    # With several, the effects must add up exactly, in more samples than there are effects.
+    design = np.column_stack([X.max(axis=0) == X, np.ones(len(X))]).astype(np.float64)
+    effects, _, rank, _ = np.linalg.lstsq(design, y)
+    rounding = ROUNDING * np.finfo(y.dtype).eps * np.max(np.abs(y), axis=0)
+    return bool(rank < len(X) and np.all(np.abs(design @ effects - y) <= rounding))
+
+
+def whiten(columns: Array, weight: Array, centre: bool) -> tuple[Array, Array]:
+    """Rows with noise of equal size, free of the intercept if `centre`; and the columns' means."""
+    root = np.sqrt(weight).astype(columns.dtype)[:, None]
+    if not centre:
+        return root * columns, np.zeros_like(columns[0])
+    shifted = columns - columns[0]  # so that a constant column becomes exactly zero
+    mean = np.average(shifted, axis=0, weights=weight).astype(columns.dtype)
+    rows = root * (shifted - mean)
+    # Centred rows are dependent, which would look like a measurement without noise. A reflection
+    # takes the direction of the intercept to the first row, which is then zero and is dropped.
+    axis = root / np.linalg.norm(root)
+    rows = rows[1:] - axis[1:] * (rows[0] / (1 + axis[0])) if len(rows) > 1 else rows
+    return rows, columns[0] + mean
