@@ -44,7 +44,7 @@ class HostEngine(EagerEngine):
         super().__init__(NAMESPACE, halt.checkpoint)
 
     def maybe(self, mask: Array) -> bool:
-        return np.count_nonzero(mask) > 0
+        return bool(np.count_nonzero(mask))
 
     def choose(self, first: Array, a: Any, b: Any) -> Any:
         rows = np.flatnonzero(first)

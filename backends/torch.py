@@ -8,6 +8,7 @@ from typing import Any
 
 import array_api_compat.torch as compat
 import torch
+from array_api_compat.torch import linalg
 
 from ampx._base import memory
 from ampx._base.matrix import Prepared
@@ -77,9 +78,7 @@ xp = amended(
     maximum=_with_numbers(compat.maximum, torch.clamp_min),
     minimum=_with_numbers(compat.minimum, torch.clamp_max),
     vecdot=_vecdot,
-    linalg=amended(
-        compat.linalg, eigh=_anywhere(compat.linalg.eigh), svd=_anywhere(compat.linalg.svd)
-    ),
+    linalg=amended(linalg, eigh=_anywhere(linalg.eigh), svd=_anywhere(linalg.svd)),
 )
 
 
@@ -107,7 +106,7 @@ class _FullProducts:
     def _change(self) -> None:
         # There is one switch for all devices, and in later releases one for each kind of device.
         kinds = torch.backends.cuda, torch.backends.mkldnn
-        switches = [getattr(kind, "matmul", None) for kind in kinds]
+        switches: list[Any] = [getattr(kind, "matmul", None) for kind in kinds]
         before = [(s, s.fp32_precision) for s in switches if hasattr(s, "fp32_precision")]
         try:
             overall = torch.get_float32_matmul_precision()

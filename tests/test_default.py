@@ -5,11 +5,12 @@ import oracles
 import problems
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import LAM, RHO, P, small
+from oracles import P, small
 from scipy import special, stats
 
 import ampx
 from ampx._inference import messages as _messages
+from ampx._inference import passing
 
 LOST_SIGNALS = pytest.mark.filterwarnings("ignore:.* did not converge")
 
@@ -72,11 +73,15 @@ def test_no_harm_on_coherent_matrices(engine, kind, nonneg):
         A, y, _, lam, rho, _ = problems.patches(40, 24)
     else:
         A, y, _, lam, rho, _ = problems.table1(40, 24, q=64, p=128, k=8, kind=kind, nonneg=nonneg)
-    auto, *cold = (
+    thorough, auto, stepwise, paper = (
         ampx.solve(A, y, lam=lam, rho=rho, nonneg=nonneg, method=method, engine=engine).cost
-        for method in ("auto", "stepwise", "paper")
+        for method in ("thorough", "auto", "stepwise", "paper")
     )
-    assert (auto <= np.minimum(*cold) * (1 + 1e-9)).all()
+    cold = np.minimum(stepwise, paper)
+    assert (thorough <= cold * (1 + 1e-9)).all()
+    assert (auto <= stepwise * (1 + 1e-9)).all()
+    assert thorough.mean() <= auto.mean() * (1 + 1e-9)
+    assert auto.mean() <= cold.mean() * (1 + 1e-9)
 
 
 @pytest.mark.parametrize(("photograph", "decibels"), [("flower.jpg", 4), ("china.jpg", 0)])
@@ -161,9 +166,28 @@ def test_fit_prior_skips_unusable_signals_and_works_in_blocks(monkeypatch):
         ampx.fit_prior(A, y[:0])
 
 
-def test_a_diverging_start_falls_back(monkeypatch):
-    A, y, *_ = problems.table1(5, 31, q=128, p=256, k=10)
-    monkeypatch.setattr(ampx._inference.passing, "DAMPING", np.inf)
-    result = ampx.solve(A, y, lam=LAM, rho=RHO, engine="portable")
-    assert_allclose(result.x, ampx.solve(A, y, lam=LAM, rho=RHO, method="stepwise").x, atol=1e-10)
-    assert result.support.any()
+def test_a_diverging_start_falls_back_on_both_cold_searches(monkeypatch):
+    A, y, _, lam, rho, _ = problems.table1(16, 31, q=128, p=256, k=60)
+    stepwise, paper = (
+        ampx.solve(A, y, lam=lam, rho=rho, method=method).cost for method in ("stepwise", "paper")
+    )
+    assert (paper < 0.99 * stepwise).any()  # so a mere search from the empty start is not enough
+    monkeypatch.setattr(passing, "DAMPING", np.inf)
+    result = ampx.solve(A, y, lam=lam, rho=rho, engine="portable")
+    assert np.isnan(result.expected_error).all()  # the rounds did diverge
+    assert (result.cost <= np.minimum(stepwise, paper) * (1 + 1e-9)).all()
+
+
+def test_a_diverging_start_falls_back_on_the_greedy_path(monkeypatch):
+    A, y, truth, *_ = problems.table1(8, 31, q=128, p=256, k=20)
+    monkeypatch.setattr(passing, "DAMPING", np.inf)
+    noise = np.random.default_rng(31).standard_normal(y.shape)
+    assert ampx.solve(A, noise, engine="portable").support.sum(axis=1).mean() < 1
+    result = ampx.solve(A, y, engine="portable")
+    assert problems.share_lost(result.x, truth) == 0
+    assert np.median(result.sigma) == pytest.approx(0.01, rel=0.15)
+
+
+def test_very_few_atoms_among_very_many():
+    A, y, truth, *_ = problems.table1(12, 32, q=200, p=4000, k=8).astype(np.float32)
+    assert problems.share_lost(ampx.posterior(A, y).mean, truth) == 0

@@ -185,14 +185,31 @@ def test_too_few_slots(eager_solve, method, objective):
 
 
 @pytest.mark.filterwarnings("ignore:.* did not converge")
+@pytest.mark.parametrize("condition", [1e2, 1e3, 1e4])
 @pytest.mark.parametrize("rho", [0, 1e-3])
 @pytest.mark.parametrize("columns", [12, Q])
-def test_float32_with_condition_number_1e4(eager_solve, method, rho, columns):
+def test_float32_is_right_or_says_so(eager_solve, method, rho, columns, condition):
     U, _, Vt = np.linalg.svd(small()[0][:, :columns], full_matrices=False)
-    A = ((U * np.geomspace(1, 1e-4, columns)) @ Vt).astype(np.float32)
+    A = ((U * np.geomspace(1, 1 / condition, columns)) @ Vt).astype(np.float32)
     y = small(1)[1].astype(np.float32)
     single = eager_solve(A, y, rho=rho, method=method)
     double = ampx.solve(A.astype(float), y, rho=rho, method=method)
     assert np.isfinite(single.x).all()
-    near = oracles.cost(A.astype(float), y, single.x, 0, rho) <= 1.05 * double.cost
-    assert (near | (single.status == Status.ILL_CONDITIONED) | (double.status != 0)).all()
+    cost = oracles.cost(A.astype(float), y, single.x, 0, rho)
+    # Flagged or not, the cost is the true one of x, and lower than that of zeros.
+    assert_allclose(single.cost, cost, rtol=0.02, atol=1e-6)
+    assert (cost < np.sum(y**2, axis=1)).all()
+    near = cost <= 1.05 * double.cost + 1e-6
+    assert not double.status.any()
+    assert (near | (single.status == Status.ILL_CONDITIONED)).all()
+
+
+@pytest.mark.parametrize("rho", [0, 1e-3])
+@pytest.mark.parametrize("columns", [12, Q])
+def test_float32_with_condition_number_30_needs_no_excuse(eager_solve, method, rho, columns):
+    U, _, Vt = np.linalg.svd(small()[0][:, :columns], full_matrices=False)
+    A = ((U * np.geomspace(1, 1 / 30, columns)) @ Vt).astype(np.float32)
+    y = small(1)[1].astype(np.float32)
+    single = eager_solve(A, y, rho=rho, method=method)  # a warning would fail the test
+    double = ampx.solve(A.astype(float), y, rho=rho, method=method)
+    assert_allclose(single.x, double.x, atol=1e-4 * np.abs(double.x).max())

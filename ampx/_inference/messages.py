@@ -21,7 +21,7 @@ DAMPING = 0.85
 SETTLED_MOVEMENT = 0.02
 SETTLED_DRIFT = 0.02
 LARGEST_EXPONENT = 30.0  # odds beyond e^30 are certainty; float32 holds the product of two such
-UNREMARKABLE_RISE = 1.1  # of σ² in one round
+LIGHT_LOAD = 0.2  # atoms in use, over the measurements that tell of x
 LARGEST_SHIFT = 2.0
 SQRT_TAU = math.sqrt(2 * math.pi)
 
@@ -94,7 +94,9 @@ def after_linear(
         noise = xp.maximum((misfit + levels.outside) / freedom, rules.floor)
         # A residual well above what was expected shows that the look is that much noisier too.
         # Without this, the rounds take noise for atoms while σ² is on its way up, and then swing.
-        look_variance = look_variance * xp.maximum(noise / (UNREMARKABLE_RISE * levels.noise), 1.0)
+        # With many atoms there is no swing, and it would only push a hard signal towards noise.
+        light = levels.kappa * rules.p < LIGHT_LOAD * information * levels.variance
+        look_variance = look_variance * xp.where(light, xp.maximum(noise / levels.noise, 1.0), 1.0)
     variance, _, old_noise, slab, shift, kappa, bias, tilt, outside, spare, _ = levels
     drift = (noise / old_noise - 1) ** 2
     return Levels(

@@ -48,6 +48,21 @@ def buffer_sizes(max_support: int) -> list[int]:
     return [*sizes, max_support]
 
 
+def _is_cold(options: Options) -> bool:
+    """Whether searches climb from an empty support, and so spend their time in many sizes."""
+    return options.method in ("paper", "stepwise")
+
+
+def _stages(options: Options) -> list[int]:
+    """The buffer sizes of a search. One from a good start makes few moves, so fewer sizes serve."""
+    if _is_cold(options):
+        return buffer_sizes(options.max_support)
+    sizes, k = [options.max_support], options.max_support // 2
+    while k >= FIRST_BUFFER:
+        sizes, k = [k, *sizes], k // 4
+    return sizes
+
+
 class _Namespace:
     """jax.numpy, with quicker forms of two functions for the way that the engine uses them."""
 
@@ -118,7 +133,7 @@ class TracedEngine:
             pending=jnp.ones(n, bool) if task.skip is None else ~task.skip,
         )
         problem = descent.pose(jnp, matrix, task)
-        for k in buffer_sizes(options.max_support):
+        for k in _stages(options):
             progress = _stage(problem, progress, k, options, self.budget, self.on_cpu)
         return progress.fit
 
@@ -229,8 +244,8 @@ def _in_groups(
 
     def next_group(carry: tuple[Any, Array]) -> Any:
         (rows,) = jnp.nonzero(carry[1], size=size, fill_value=n)
-        own = take_rows(engine.xp, (carry[0], fixed), jnp.minimum(rows, n - 1))
-        return _put_rows(carry, rows, (run(*own, rows < n), jnp.zeros(size, bool)))
+        own, theirs = take_rows(engine.xp, (carry[0], fixed), jnp.minimum(rows, n - 1))
+        return _put_rows(carry, rows, (run(own, theirs, rows < n), jnp.zeros(size, bool)))
 
     return lax.while_loop(lambda carry: jnp.any(carry[1]), next_group, (record, waiting))[0]
 
@@ -254,7 +269,7 @@ def _run_group(
     """Search in k slots. The slowest signals finish in a smaller group, where moves cost less."""
     state = _begin(engine, problem, before.start, k, options)
     state = state._replace(n_iter=before.fit.n_iter[:, None], done=~before.pending)
-    few = int(STRAGGLERS * len(before.pending))
+    few = int(STRAGGLERS * len(before.pending)) * _is_cold(options)
     group = _descend(engine, _Group(state, jnp.zeros_like(state.done)), problem, options, leave=few)
     if few:
         late = jnp.argsort(group.state.done, stable=True)[:few]
@@ -268,6 +283,8 @@ def _begin(
     engine: TracedEngine, problem: descent.Problem, start: Array, k: int, options: Options
 ) -> descent.State:
     """Load the supports. If they all fit the next smaller buffer, factorise them at that size."""
+    if not _is_cold(options):
+        return descent.begin(engine, problem, start, k, options)
     held = max(size for size in (0, *buffer_sizes(options.max_support)) if size < k)
 
     def small() -> descent.State:
