@@ -31,8 +31,8 @@ class EagerEngine:
         self.xp = xp
         self.checkpoint = checkpoint  # raises if the call was interrupted
 
-    def maybe(self, mask: Array) -> bool:
-        return bool(self.xp.any(mask))
+    def maybe(self, mask: Array, slight: bool = False) -> bool:
+        return slight or bool(self.xp.any(mask))
 
     def choose(self, first: Array, a: Any, b: Any) -> Any:
         return choose_rows(self.xp, first, a, b)
@@ -47,8 +47,6 @@ class EagerEngine:
         return choose_rows(xp, mask, take_rows(xp, changed, place), value)
 
     def iterate(self, step: Step, state: Any, fixed: Any, rounds: int, stride: int = 1) -> Any:
-        if not self.maybe(~state.done):
-            return state
         plan = iter([min(stride, rounds - first) for first in range(0, rounds, stride)])
 
         def advance(state: Any, fixed: Any) -> Any:
@@ -61,7 +59,8 @@ class EagerEngine:
 
     def in_turn(self, plans: tuple[Step, ...], run: Step, state: Any, fixed: Any) -> Any:
         for plan in plans:
-            state = run(plan(state, fixed), fixed)
+            planned = plan(state, fixed)
+            state = state if planned is state else run(planned, fixed)
         return state
 
     def repeat(self, step: Callable[[Any], Any], value: Any, times: int) -> Any:

@@ -1,5 +1,6 @@
 """The eager engine on NumPy, with the short cuts that host memory allows."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,23 @@ from .eager import EagerEngine
 from .namespace import amended
 from .threads import Halt
 
-# The array's own methods, which spare a small call half of its time.
+
+def _reduction(function: np.ufunc) -> Any:
+    return functools.partial(function.reduce, axis=None)
+
+
+# NumPy's functions without their Python wrappers, which take half the time of a small call.
 NAMESPACE = amended(
     np,
-    sum=np.ndarray.sum,
-    max=np.ndarray.max,
-    min=np.ndarray.min,
+    sum=_reduction(np.add),
+    max=_reduction(np.maximum),
+    min=_reduction(np.minimum),
     take=np.ndarray.take,
     reshape=lambda a, shape: a.reshape(shape),
     astype=lambda a, dtype, copy=True: a.astype(dtype, copy=copy),
     all=lambda a, **how: a.all(**how),
     any=lambda a, **how: a.any(**how),
+    mean=lambda a, axis, keepdims=False: np.add.reduce(a, axis, keepdims=keepdims) / a.shape[axis],
     zeros_like=lambda a: np.zeros(a.shape, a.dtype),
 )
 
@@ -43,7 +50,7 @@ class HostEngine(EagerEngine):
     def __init__(self, halt: Halt) -> None:
         super().__init__(NAMESPACE, halt.checkpoint)
 
-    def maybe(self, mask: Array) -> bool:
+    def maybe(self, mask: Array, slight: bool = False) -> bool:
         return bool(np.count_nonzero(mask))
 
     def choose(self, first: Array, a: Any, b: Any) -> Any:

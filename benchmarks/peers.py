@@ -23,6 +23,19 @@ def spams_omp(problem: Problem) -> Call:
     return lambda: spams.omp(y, A, lambda1=problem.rho / 2, eps=0.0, numThreads=THREADS).T
 
 
+def spams_masked(problem: Problem, measured: np.ndarray) -> Call:
+    import spams
+
+    A, y, mask = np.asfortranarray(problem.A), problem.y.T, np.asfortranarray(measured.T)
+    return lambda: spams.ompMask(y, A, mask, lambda1=problem.rho / 2, eps=0.0, numThreads=THREADS).T
+
+
+def scipy_nnls(problem: Problem) -> Call:
+    from scipy.optimize import nnls
+
+    return lambda: [nnls(problem.A, row)[0] for row in problem.y]
+
+
 def spams_lasso(problem: Problem, weight: float = 0.01) -> Call:
     import spams
 
@@ -32,9 +45,12 @@ def spams_lasso(problem: Problem, weight: float = 0.01) -> Call:
 
 def sklearn_omp(problem: Problem) -> Call:
     """OMP, told the true number of non-zeros."""
-    from sklearn.linear_model import orthogonal_mp_gram
+    from sklearn.linear_model import orthogonal_mp, orthogonal_mp_gram
 
     A, y, k = problem.A, problem.y, np.count_nonzero(problem.truth[0])
+    if len(y) * 256 < A.shape[1]:  # too few signals to repay the Gram matrix
+        A = np.asfortranarray(A)
+        return lambda: orthogonal_mp(A, y.T, n_nonzero_coefs=k).T
     return lambda: orthogonal_mp_gram(A.T @ A, A.T @ y.T, n_nonzero_coefs=k).T
 
 

@@ -72,6 +72,13 @@ def digits(n: int, seed: int = 0) -> Problem:
     return Problem(A, y, x, mnist.LAM, mnist.RHO, nonneg=True)
 
 
+def mixtures(n: int, seed: int = 0) -> Problem:
+    """Non-negative least squares: 8 spectra at 50 bands, about half of them present."""
+    rng = np.random.default_rng(seed)
+    A, x = rng.random((50, 8)), np.maximum(rng.standard_normal((n, 8)), 0)
+    return Problem(A, x @ A.T + 0.05 * rng.standard_normal((n, 50)), x, 0.0, 0.0, nonneg=True)
+
+
 def patches(n: int, seed: int = 0, photograph: str = "china.jpg") -> Problem:
     """Noisy mean-free 8 × 8 patches of a photograph, and the overcomplete 2-D DCT."""
     from sklearn.datasets import load_sample_image

@@ -154,13 +154,13 @@ def portable() -> None:
     print(f"  and {counts['filled'] / counts['slots']:.0%} of the slots are filled")
 
     import jax
-    from ampx.backends.eager import EagerEngine
 
     from ampx._base.records import Options, Task
+    from ampx.backends.eager import EagerEngine
 
     engine = EagerEngine(jax.numpy)
     matrix = jax.tree.map(lambda a: jax.numpy.asarray(a)[None], ampx.prepare(problem.A))
-    y, ones = jax.numpy.asarray(problem.y[:7]), jax.numpy.ones((1, 512))
+    y, ones = jax.numpy.asarray(problem.y[:7, None]), jax.numpy.ones((1, 512))
     posed = descent.pose(jax.numpy, matrix, Task(y, ones, ones[:, :1], None, None))
     for method, nonneg in ("paper", False), ("stepwise", False), ("stepwise", True):
         options = Options(method, "portable", nonneg, 256, 100, "float32")

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import LAM, RHO, N, P, Q, small
 
 import ampx
+from ampx.backends.jax.engine import TracedEngine, _group_size
 from ampx.backends.numpy import NumpyBackend
 
 A, Y = (a.astype(np.float32) for a in small()[:2])
@@ -245,3 +246,68 @@ def test_inputs_need_not_be_sharded_alike(kind, sharded):
     sharding = jax.NamedSharding(jax.make_mesh((4,), ("batch",), (kind,)), jax.P("batch"))
     inputs |= {name: jax.device_put(inputs[name], sharding) for name in sharded.split()}
     assert_allclose(ampx.solve(**inputs, method="paper").x, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(Q,), (N, Q)], ids=["shared", "by signal"])
+def test_weights_under_jit_vmap_and_grad(shape):
+    rng = np.random.default_rng(0)
+    A, y, _ = small()
+    weights, measured = rng.uniform(0.5, 2, shape), rng.random(shape) > 0.15
+
+    def solve(A, y, weights):
+        y = jnp.where(measured, y, jnp.nan)
+        result = ampx.solve(A, y, weights=weights * measured, lam=0.01, rho=0.05)
+        return result.x, result.cost
+
+    def one(y, weights):
+        return ampx.solve(A, y, weights=weights, lam=0.01, rho=0.05).x
+
+    with jax.enable_x64():
+        expected = ampx.solve(A, y, weights=weights * measured, lam=0.01, rho=0.05).x
+        mapped = jax.jit(jax.vmap(one, (0, 0 if len(shape) == 2 else None)))
+        assert_allclose(mapped(y, weights * measured), expected, atol=1e-9)
+        check_grads(jax.jit(solve), (A, y, weights), order=1, eps=1e-6)
+
+
+@pytest.mark.slow
+def test_complex_channels_and_weights_against_finite_differences():
+    rng = np.random.default_rng(1)
+    A, y, _ = small()
+    A, y = A * np.exp(2j * np.pi * rng.random(A.shape)), y.reshape(3, 2, Q) * (1 + 0.3j)
+
+    def solve(A, y, weights, lam):
+        options = {"lam": lam, "rho": 0.1, "method": "stepwise", "shared_support": True}
+        result = ampx.solve(A, y, weights=weights, **options)
+        return result.x, result.cost
+
+    arguments = A, y, rng.uniform(0.5, 2, (3, Q)), 0.01
+    with jax.enable_x64():
+        assert_allclose(jax.jit(solve)(*arguments)[0], solve(*arguments)[0], atol=1e-9)
+        assert np.abs(solve(*arguments)[0].imag).max() > 0.1
+        check_grads(jax.jit(solve), arguments, order=1, eps=1e-6)
+
+
+def test_the_posterior_is_mapped_and_refuses_a_derivative():
+    mapped = jax.jit(jax.vmap(lambda y: ampx.posterior(A, y)))(Y)
+    assert_allclose(mapped.mean, ampx.posterior(A, Y).mean, atol=1e-4)
+    with pytest.raises(TypeError, match="posterior has no derivative"):
+        jax.grad(lambda y: ampx.posterior(A, y).mean.sum())(Y)
+    held = jax.grad(lambda y: y.sum() * ampx.posterior(A, jax.lax.stop_gradient(y)).sigma[0])(Y)
+    assert_allclose(held, mapped.sigma[0], rtol=1e-3)
+
+
+def test_a_constant_incoherent_matrix_leaves_the_walk_out_of_the_program():
+    def lines(kind):
+        A, y, *_ = problems.table1(4, q=128, p=256, k=5, kind=kind).astype(np.float32)
+        traced = jax.jit(lambda y: ampx.solve(A, y, engine="portable").x).lower(y).as_text()
+        assert "syevd" not in traced  # A was decomposed while tracing
+        return traced.count("\n")
+
+    assert lines("gaussian") < 0.7 * lines("blur")
+
+
+def test_gathers_beyond_32_bit_indices_are_avoided():
+    engine = TracedEngine(budget=192 * 2**30, on_cpu=False)
+    by_atom = jax.ShapeDtypeStruct((100_000, 16_384), np.float32)
+    for k in 8, 64, 256:
+        assert 1 < _group_size(engine, by_atom, by_atom.dtype, k) * k * 16_384 < 2**31

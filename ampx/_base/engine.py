@@ -19,8 +19,11 @@ class Engine(Protocol):
 
     xp: Namespace
 
-    def maybe(self, mask: Array) -> bool:
-        """False only if no entry holds, so that work which would change nothing can be left out."""
+    def maybe(self, mask: Array, slight: bool = False) -> bool:
+        """False only if no entry holds, so that work which would change nothing can be left out.
+
+        If that work is `slight`, a GPU does it sooner than wait for the answer.
+        """
 
     def choose(self, first: Array, a: Any, b: Any) -> Any:
         """Each signal from record `a` where the (n,) mask `first` holds, else from `b`."""
@@ -35,7 +38,10 @@ class Engine(Protocol):
         """
 
     def in_turn(self, plans: tuple[Step, ...], run: Step, state: Any, fixed: Any) -> Any:
-        """``state = run(plan(state, fixed), fixed)`` for each plan. A compiler sees `run` once."""
+        """``state = run(plan(state, fixed), fixed)`` for each plan. A compiler sees `run` once.
+
+        A plan with nothing to do returns the state itself, which `run` must then leave as it is.
+        """
 
     def repeat(self, step: Callable[[Any], Any], value: Any, times: int) -> Any:
         """Apply a function a fixed number of times."""

@@ -46,13 +46,13 @@ def count_rows(engine: Engine, matrix: Dense, y: Array) -> tuple[Array, Array]:
     largest = xp.max(energies, axis=1, keepdims=True)
     usable = count_true(xp, energies > eps * largest, energies.dtype)
     rows = full(xp, (y.shape[0], 1), q, energies)
-    if engine.maybe(y == 0):
+    if engine.maybe(y == 0, slight=True):
         blank = (magnitude(xp, y) == 0) & (matrix.row_energies(xp) == 0)
         rows = xp.maximum(rows - count_true(xp, blank, rows.dtype), 1.0)
 
     # Rows that truly depend on each other leave far less than the weak directions of a blur do.
     null = energies <= 10 * eps**1.5 * largest
-    if not engine.maybe(null):
+    if not engine.maybe(null, slight=True):
         return rows, usable
     rank = count_true(xp, ~null, energies.dtype)
     rotated, outside = matrix.rotation().rotate(xp, y)

@@ -82,7 +82,7 @@ def _take_legs(
     setting = Setting(case, spectrum.is_incoherent(), lean)
 
     def from_messages(quest: Quest, _: Setting) -> Quest:
-        return quest
+        return quest._replace(leg=quest.leg._replace(done=~guess.sound))
 
     def on_the_path(quest: Quest, setting: Setting) -> Quest:
         trusted = _is_trusted(xp, setting, guess.start, quest.leg.best, options)
@@ -104,7 +104,7 @@ def _take_legs(
     nobody = xp.zeros_like(believed)
     fit = starts.blank_fit(xp, case.y, case.strength.shape[1], case.strength)
     blank = Trial(fit, model, fit.cost)
-    once = Leg(blank, guess.start, model, nobody, nobody, to_beat=-fit.cost, done=~guess.sound)
+    once = Leg(blank, guess.start, model, nobody, nobody, to_beat=-fit.cost, done=~nobody)
     first = Quest(once, nobody, nobody, nobody, guess.marginals, blank)
     quest = engine.in_turn((from_messages, on_the_path, *bound), run, first, setting)
 

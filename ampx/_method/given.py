@@ -132,12 +132,12 @@ def _from_messages(engine: Engine, options: Options, quest: _Quest, goal: _Goal)
     easy = easy & (options.method == "auto")
     trusted = easy | (_is_convex(xp, goal.task) & (best.status == int(Status.CONVERGED)))
     marginals = quest.marginals
-    if engine.maybe(easy):
+    if engine.maybe(easy, slight=True):
         noise = best.misfit[:, None] / (options.channels * (goal.rows - best.freedom[:, None]))
         own = starts.certain_marginals(xp, best, noise, goal.rows)
         # If much of y is left, rho may have kept out real atoms, which adds to the error.
         left = xp.where(best.misfit > DOUBTFUL * energy(xp, goal.task.y)[:, 0], best.misfit, 0.0)
-        if engine.maybe(left > 0):
+        if engine.maybe(left > 0, slight=True):
             own = own._replace(
                 variance=own.variance + left[:, None, None] / math.prod(best.x.shape[1:])
             )
@@ -171,6 +171,8 @@ def _from_the_paper(engine: Engine, options: Options, quest: _Quest, goal: _Goal
     """Begin with the answer of the paper's method, which then cannot have done better."""
     xp, clustered = engine.xp, goal.matrix.rotation().is_clustered()
     wanted = ~quest.trusted & (~clustered | (options.method == "thorough"))  # else a walk does more
+    if not engine.maybe(wanted):
+        return quest
 
     def answer(_: Array, fixed: tuple[Dense, Task]) -> Array:
         return magnitude(xp, search(engine, *fixed, replace(options, method="paper")).x)

@@ -65,15 +65,21 @@ def search_and_estimate(engine: Engine, options: Options, leg: Leg, setting: Set
     """One step of any leg."""
     xp, case = engine.xp, setting.case
     ridge, rho = penalties(xp, prior_of(xp, setting, leg.model), case.strength, options)
-    if engine.maybe(leg.closed):  # with nothing left to explain, any gain would be rounding
+    if engine.maybe(
+        leg.closed, slight=True
+    ):  # with nothing left to explain, any gain would be rounding
         rho = xp.where(leg.closed[:, None] & (leg.start == 0), PROHIBITIVE, rho)
     fit = starts.search(engine, case.matrix, Task(case.y, ridge, rho, leg.start, leg.done), options)
     trial = Trial(fit, leg.model, evidence.surprise(xp, case, fit, options))
     better = (trial.surprise + TIED_SURPRISE < leg.best.surprise) | xp.isinf(leg.best.surprise)
     best = engine.choose(better, trial, leg.best)
 
+    done = ~(trial.surprise < leg.to_beat - TIED_SURPRISE)
+    if not engine.maybe(leg.cooling | ~done):  # no search follows, so no prior is needed for one
+        return leg._replace(best=best, done=done)
+
     estimates = evidence.estimate(xp, case, fit)
-    model, done = with_noise(xp, case, estimates), ~(trial.surprise < leg.to_beat - TIED_SURPRISE)
+    model = with_noise(xp, case, estimates)
     if case.known.noise is None and engine.maybe(leg.cooling):
         cooled, ended = _cool(xp, setting, leg._replace(best=best), trial, estimates, options)
         model, done = engine.choose(leg.cooling, (cooled, ended), (model, done))

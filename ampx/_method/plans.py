@@ -139,12 +139,18 @@ def from_likely_atoms(
 def from_the_best(engine: Engine, options: Options, quest: Quest, setting: Setting) -> Quest:
     """Estimate the prior from the best fit, so that the answer is a minimum under its own prior."""
     xp, case, best = engine.xp, setting.case, quest.leg.best
+    # Most signals end here: they were trusted, and leave the residual that their σ² promised.
+    promised = options.channels * (best.model.noise * case.rows)[:, 0]
+    revisited = ~quest.trusted | (best.fit.misfit < STALE_NOISE * promised)
+    revisited = revisited | (best.fit.misfit < float(xp.finfo(promised.dtype).eps))  # maybe exact
+    if not engine.maybe(revisited):
+        return quest
     if walks(options) and not options.posterior and engine.maybe(quest.doubtful):
         best = _nearer(engine, case, quest)
         quest = quest._replace(leg=quest.leg._replace(best=best))
     model = with_noise(xp, case, evidence.estimate(xp, case, best.fit))
     closed, stale = is_closed(xp, case, best.fit), model.noise < STALE_NOISE * best.model.noise
-    wanted = ~(quest.trusted | quest.walked) | stale[:, 0] | closed
+    wanted = revisited & (~(quest.trusted | quest.walked) | stale[:, 0] | closed)
     if not engine.maybe(wanted):
         return quest
     quest = _begin_leg(xp, quest, wanted, starts.from_fit(xp, best.fit), model, xp.inf)

@@ -96,7 +96,7 @@ def search(engine: Engine, matrix: Dense, task: Task, options: Options) -> Fit:
     """One search, from a start that holds the atoms that it must, and fits into the buffer."""
     xp, start = engine.xp, task.start
     shape = (task.y.shape[0], matrix.shape[-1])
-    if not options.nonneg and engine.maybe(task.rho < 0):  # the paper's Lemma 1: these are all in
+    if not options.nonneg and engine.maybe(task.rho < 0, slight=True):  # the paper's Lemma 1
         start = full(xp, shape, 0, task.ridge) if start is None else start
         start = xp.where(task.rho < 0, PROHIBITIVE, start)
     if start is not None and options.max_support < shape[1]:

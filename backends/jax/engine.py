@@ -19,6 +19,7 @@ from ampx._search import walk as _walk
 from .batching import factorise_each
 
 FIRST_BUFFER = 64
+LARGEST_GATHER = 2**31 - 1  # entries of a flattened array, which 32-bit indices can reach
 CPU_GROUP = 128  # signals that move together; on a CPU more would fall out of the cache
 CPU_GROUP_ENTRIES = 2**20  # of their factors
 STRAGGLERS = 1 / 4  # when only this share of a group is still moving, it goes on alone
@@ -92,7 +93,7 @@ class TracedEngine:
         self.xp: Any = _Namespace()
         self.budget, self.on_cpu = budget, on_cpu
 
-    def maybe(self, mask: Array) -> bool:
+    def maybe(self, mask: Array, slight: bool = False) -> bool:
         return True
 
     def choose(self, first: Array, a: Any, b: Any) -> Any:
@@ -166,7 +167,7 @@ class TracedEngine:
         if not self.on_cpu:
             return values
         # XLA for the CPU drops optimization_barrier before it fuses, but stops at a conditional.
-        number = jax.tree.leaves(values)[0].ravel()[0].astype(jnp.float32) - 0.5
+        number = jax.tree.leaves(values)[0].ravel()[0].real.astype(jnp.float32) - 0.5
         always = ~((number < 0) & (number > 0))
         return lax.cond(always, lambda v: v, lambda v: jax.tree.map(jnp.zeros_like, v), values)
 
@@ -257,6 +258,7 @@ def _put_rows(record: Any, rows: Array, parts: Any) -> Any:
 def _group_size(engine: TracedEngine, by_atom: Array, dtype: Any, k: int) -> int:
     n, p = by_atom.shape
     size = max(1, min(n, engine.budget // ((6 * k * k + 2 * k * p) * dtype.itemsize)))
+    size = max(1, min(size, LARGEST_GATHER // (k * max(k, p))))
     if not engine.on_cpu:
         return int(size)
     entries = k * k if k <= 128 else 4 * k * k

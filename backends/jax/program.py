@@ -19,7 +19,7 @@ from ..array_api import answer_layout
 from ..numpy import NumpyBackend
 from ..readiness import Readiness, has_own_weights, own_entries
 from . import batching, derivative
-from .engine import TracedEngine
+from .engine import LARGEST_GATHER, TracedEngine
 
 CPU_CHUNK = 1024  # signals that share the rounds of message passing, and fill the search's groups
 
@@ -77,6 +77,7 @@ def solve_ready(
 
     entries = 48 * options.channels * max(matrix.shape[1:]) + own_entries(matrix, signals, options)
     most = budget // (entries * np.dtype(options.dtype).itemsize)
+    most = min(most, LARGEST_GATHER // max(entries // 6, 1))  # no one array has more than that
     with jax.default_matmul_precision("highest"):
         answer: Answer = batching.in_chunks(
             solve_chunk, matrix, signals, min(most, CPU_CHUNK) if on_cpu else most
