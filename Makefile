@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FIGURES ?= build
 ARGS ?=
+# Outside data for `make quality`: USGS_1995_Library.mat and riboflavin.npz. Both are optional.
+MINERALS ?=
+RIBOFLAVIN ?=
 
 .PHONY: demo test test-all test-floors test-newest test-generic lint bench quality paper
 
@@ -37,6 +40,9 @@ bench: $(VENV)/.bench | $(FIGURES)
 quality: $(VENV)/.bench | $(FIGURES)
 	$(BIN)/python benchmarks/lost.py --plot $(FIGURES)/lost.png
 	$(BIN)/python benchmarks/quality.py
+	$(BIN)/python benchmarks/channels.py
+	$(BIN)/python benchmarks/regression.py $(if $(RIBOFLAVIN),--riboflavin "$(RIBOFLAVIN)")
+	$(BIN)/python benchmarks/correlated.py $(if $(MINERALS),--minerals "$(MINERALS)")
 
 paper: $(VENV)/.demo $(VENV)/.sklearn | $(FIGURES)
 	$(BIN)/python examples/paper/table1.py

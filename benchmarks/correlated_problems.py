@@ -1,5 +1,6 @@
 """Problems with correlated atoms, and their peers. Signals are rows: ``y = x @ A.T + noise``."""
 
+import functools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -120,11 +121,30 @@ def tuned_lasso(problem: Problem) -> Floats:
 
     A, y = np.asfortranarray(problem.A), np.asfortranarray(problem.y.T)
     top = np.median(np.abs(problem.y @ problem.A).max(axis=1))
-    answers = (
-        spams.lasso(y, D=A, lambda1=weight, pos=problem.nonneg, numThreads=1).toarray().T
-        for weight in top * np.geomspace(1e-7, 1e-1, 19)
-    )
-    return max(answers, key=lambda x: np.nan_to_num(sre(x, problem.x), nan=-np.inf))
+
+    @functools.cache
+    def answer(weight: float) -> Floats:
+        x = spams.lasso(y, D=A, lambda1=weight, pos=problem.nonneg, numThreads=1)
+        return np.asarray(x.toarray().T)
+
+    def quality(weight: float) -> float:
+        return float(np.nan_to_num(sre(answer(weight), problem.x), nan=-np.inf))
+
+    coarse = max(top * np.geomspace(1e-8, 1, 17), key=quality)
+    return answer(max(coarse * 10 ** (np.arange(-3, 4) / 8), key=quality))
+
+
+def cost_of_true_support(problem: Problem, lam: Floats, rho: Floats) -> Floats:
+    """Each signal's cost after the best non-negative fit on the atoms that it truly has."""
+    from scipy import optimize
+
+    costs = []
+    for y, truth, ridge, prices in zip(problem.y, problem.x, lam, rho, strict=True):
+        support = np.flatnonzero(truth)
+        stacked = np.vstack([problem.A[:, support], np.sqrt(ridge) * np.eye(support.size)])
+        x, residual = optimize.nnls(stacked, np.append(y, np.zeros(support.size)))
+        costs.append(residual**2 + prices[support][x > 0].sum())
+    return np.array(costs)
 
 
 def nnls(problem: Problem) -> Floats:
@@ -134,9 +154,11 @@ def nnls(problem: Problem) -> Floats:
 
 
 def lasso_cv(problem: Regression) -> Floats:
+    """Cross-validated over 100 weights, in the range that glmnet takes for wide data."""
     from sklearn.linear_model import LassoCV
 
-    return np.asarray(LassoCV(cv=5, alphas=40, eps=1e-2).fit(problem.X, problem.y).coef_)
+    model = LassoCV(cv=5, max_iter=5000, eps=1e-2 if np.less(*problem.X.shape) else 1e-3)
+    return np.asarray(model.fit(problem.X, problem.y).coef_)
 
 
 def prediction_error(problem: Regression, coefficients: Floats) -> float:

@@ -1,0 +1,170 @@
+"""Complex data, and channels with one support. ampx is given no parameters.
+
+python benchmarks/channels.py [--only WORD] [--seeds 3] [--signals 200]
+
+The greedy peers are told the true number of atoms, and the lasso's weight is tuned on the truth.
+Times are medians over the seeds, after a call that warms up. A miss makes the exit status 1.
+"""
+
+import argparse
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+os.environ.setdefault("AMPX_NUM_THREADS", "2")
+os.environ.setdefault("OMP_NUM_THREADS", "2")
+os.environ["CUPY_PYLOPS"] = "0"  # PyLops would look for a GPU wherever CuPy is installed
+
+import numpy as np
+from numpy.typing import NDArray
+from peers import THREADS
+from posterior import LOST
+from report import Row, report
+
+import ampx
+
+Array = NDArray[Any]
+Solver = Callable[[Array, Array], Array]
+SIGMA = 0.01
+FOURIER_ATOMS, SHARED_ATOMS, CHANNELS = 28, 34, 8
+TUNING_SIGNALS = 5
+
+
+class Problem(NamedTuple):
+    A: Array
+    y: Array
+    x: Array
+
+
+class Outcome(NamedTuple):
+    error: Array  # of each signal of each seed: squared, over the signal's energy
+    seconds: Array  # for each seed's batch
+
+
+def supports(rng: np.random.Generator, n: int, p: int, k: int) -> Array:
+    return rng.permuted(np.tile(np.arange(p) < k, (n, 1)), axis=1)
+
+
+def fourier_problem(n: int, seed: int, q: int = 120, p: int = 500) -> Problem:
+    rng = np.random.default_rng(seed)
+
+    def normal(*shape: int) -> Array:
+        return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+    rows = rng.choice(p, q, replace=False)
+    A = np.exp(-2j * np.pi * np.outer(rows, np.arange(p)) / p) / np.sqrt(q)
+    x = normal(n, p) * supports(rng, n, p, FOURIER_ATOMS)
+    return Problem(A, x @ A.T + SIGMA * normal(n, q), x)
+
+
+def shared_problem(n: int, seed: int, q: int = 64, p: int = 256) -> Problem:
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((q, p))
+    A /= np.linalg.norm(A, axis=0)
+    x = rng.standard_normal((n, CHANNELS, p)) * supports(rng, n, p, SHARED_ATOMS)[:, None]
+    return Problem(A, x @ A.T + SIGMA * rng.standard_normal((n, CHANNELS, q)), x)
+
+
+def relative_error(x: Array, truth: Array) -> Array:
+    error, energy = (np.sum(np.abs(a.reshape(len(a), -1)) ** 2, axis=1) for a in (x - truth, truth))
+    return np.asarray(error / energy)
+
+
+def measure(solver: Solver, batches: list[Problem]) -> Outcome:
+    solver(batches[0].A, batches[0].y[:2])
+    errors, seconds = [], []
+    for batch in batches:
+        time.sleep(0.2)  # the idle threads of the last call spin for a while
+        start = time.perf_counter()
+        x = solver(batch.A, batch.y)
+        seconds.append(time.perf_counter() - start)
+        errors.append(relative_error(x, batch.x))
+    return Outcome(np.concatenate(errors), np.array(seconds))
+
+
+def time_row(name: str, outcome: Outcome) -> Row:
+    signals = outcome.error.size / outcome.seconds.size
+    return Row(f"{name}: ms a signal", 1e3 * float(np.median(outcome.seconds)) / signals)
+
+
+def on_the_true_support(batch: Problem) -> Array:
+    x = np.zeros_like(batch.x)
+    for row, y, support in zip(x, batch.y, batch.x != 0, strict=True):
+        row[support] = np.linalg.lstsq(batch.A[:, support], y)[0]
+    return x
+
+
+def pylops_omp(A: Array, y: Array) -> Array:
+    import pylops
+    from pylops.optimization.sparsity import omp
+
+    operator = pylops.MatrixMult(A, dtype=A.dtype)
+    return np.array([omp(operator, row, niter_outer=FOURIER_ATOMS, sigma=0)[0] for row in y])
+
+
+def spams_somp(A: Array, y: Array) -> Array:
+    import spams
+
+    n, c, q = y.shape
+    signals, groups = y.reshape(n * c, q).T, np.arange(0, n * c, c, dtype=np.int32)
+    x = spams.somp(
+        signals, np.asfortranarray(A), groups, L=SHARED_ATOMS, eps=0.0, numThreads=THREADS
+    )
+    return np.asarray(x.toarray().T.reshape(n, c, -1))
+
+
+def tuned_multitask_lasso(sample: Problem) -> Solver:
+    from sklearn.linear_model import MultiTaskLasso
+
+    def with_weight(alpha: float) -> Solver:
+        model = MultiTaskLasso(alpha, fit_intercept=False, max_iter=5000)
+        return lambda A, y: np.array([model.fit(A, channels.T).coef_ for channels in y])
+
+    y, truth = sample.y[:TUNING_SIGNALS], sample.x[:TUNING_SIGNALS]
+    solvers = map(with_weight, np.geomspace(3e-5, 3e-2, 10))
+    return min(solvers, key=lambda solver: relative_error(solver(sample.A, y), truth).mean())
+
+
+def fourier(args: argparse.Namespace) -> Iterator[Row]:
+    batches = [fourier_problem(args.signals, seed) for seed in range(args.seeds)]
+    oracle = np.mean([relative_error(on_the_true_support(batch), batch.x) for batch in batches])
+    ours, theirs = measure(lambda A, y: ampx.solve(A, y).x, batches), measure(pylops_omp, batches)
+    for name, outcome, most in ("ampx", ours, 1.3), ("PyLops' OMP", theirs, np.inf):
+        ratio = outcome.error.mean() / oracle
+        yield Row(f"Fourier, {name}: squared error over the true support's", ratio, most=most)
+        yield time_row(f"Fourier, {name}", outcome)
+    speed = float(np.median(theirs.seconds / ours.seconds))
+    yield Row("Fourier: times as fast as PyLops' OMP", speed, least=5)
+
+
+def shared(args: argparse.Namespace) -> Iterator[Row]:
+    batches = [shared_problem(args.signals, seed) for seed in range(args.seeds)]
+    single = [Problem(A, y[:, 0], x[:, 0]) for A, y, x in batches]
+    for name, solver, data, most in (
+        ("8 channels, ampx", lambda A, y: ampx.solve(A, y, shared_support=True).x, batches, 5),
+        ("One channel alone, ampx", lambda A, y: ampx.solve(A, y).x, single, np.inf),
+        ("8 channels, spams.somp", spams_somp, batches, np.inf),
+        ("8 channels, MultiTaskLasso", tuned_multitask_lasso(batches[0]), batches, np.inf),
+    ):
+        outcome = measure(solver, data)
+        yield Row(f"{name}: % lost", 100 * float(np.mean(~(outcome.error <= LOST))), most=most)
+        yield time_row(name, outcome)
+
+
+def main() -> int:
+    sections = fourier, shared
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=[section.__name__ for section in sections])
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--signals", type=int, default=200, help="for each seed")
+    args = parser.parse_args()
+    warnings.filterwarnings("ignore", ".* did not converge")
+    chosen = (section for section in sections if args.only in (None, section.__name__))
+    return report(row for section in chosen for row in section(args))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
