@@ -288,13 +288,30 @@ def test_demo_on_an_idx_file(capsys, figures):
     # Zeros would have an MSE of 0.1. The few digits that are lost make up most of the default's.
     assert float(re.search(r"^default +\S+ +(\S+)", printed.out, re.M)[1]) < 0.02
     axes = np.reshape(figures[0].axes, (-1, demo.SHOWN))
-    drawn = {row[0].get_ylabel().split()[0]: [a.images[0].get_array() for a in row] for row in axes}
-    truth, found = np.array(drawn["original"]), np.array(drawn["default"])
-    assert np.median(np.sum((found - truth) ** 2, (1, 2)) / np.sum(truth**2, (1, 2))) < 0.02
+    labels = [row[0].get_ylabel().split(" measurements")[0] for row in axes]
+    drawn = np.array([[a.images[0].get_array() for a in row] for row in axes])
+    truth = drawn[labels.index("original")]
+    errors = np.sum((drawn - truth) ** 2, (2, 3)) / np.sum(truth**2, (1, 2))
+    for label in "default\n350", "posterior on the grid\n350", "posterior on the grid\n150":
+        assert np.median(errors[labels.index(label)]) < 0.02
+    # The frames are drawn without the truth, and must agree with it.
+    framed = np.array([[a.spines["top"].get_linewidth() > 2 for a in row] for row in axes])
+    hopeless = labels.index("posterior, no grid\n150")
+    assert framed[hopeless, errors[hopeless] > 0.05].mean() > 0.8
+    assert not framed[errors < 0.005].any()
+    assert "doubts" in figures[0].legends[0].get_texts()[0].get_text()
     assert Path("ampx-demo.png").read_bytes().startswith(b"\x89PNG")
     Path("short").write_bytes(header + b"\0" * 100)
     assert main(["demo", "--idx", "short"]) == 1
     assert "announces 30 images" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (12, 5)])
+def test_demo_on_images_of_any_size(figures, shape):
+    images = np.random.default_rng(0).integers(0, 2, (3, *shape), np.uint8) * 255
+    Path("images").write_bytes(np.array([0x803, 3, *shape], ">u4").tobytes() + images.tobytes())
+    assert main(["demo", "--idx", "images"]) == 0
+    assert {axes.images[0].get_array().shape for axes in figures[0].axes} == {shape}
 
 
 def test_check_compares_answers(capsys, monkeypatch):

@@ -3,16 +3,29 @@
 import argparse
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import ampx
+from ampx._api.posterior import posterior_quietly
 from ampx._api.solve import collect_parameters, solve_quietly
+from ampx._base.records import Array
+from ampx._base.status import DOUBTFUL
 from ampx._cli import mnist, options, store, terminal
 
 SHOWN = 14
+
+
+class _Images(NamedTuple):
+    """What one method recovered."""
+
+    x: Array
+    support: Array
+    expected_error: Array | None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,44 +45,79 @@ def run(args: argparse.Namespace) -> int:
 
     store.check_writable(args.output, (".png",))
     images = mnist.read_idx(args.idx) if args.idx else mnist.bundled()
-    A, y, truth = mnist.measure(images, args.count, np.random.default_rng(args.seed))
-    A, y, n = A.astype(np.float32), y.astype(np.float32), len(y)
-    common = {"nonneg": True, "backend": args.backend, "engine": args.engine}
+    rng, grid = np.random.default_rng(args.seed), images.shape[1:]
+    A, y, truth = mnist.measure(images, args.count, rng)
+    many = A.astype(np.float32), y.astype(np.float32)
+    few = tuple(a.astype(np.float32) for a in mnist.sense(truth, mnist.FEW_PER_PIXEL, rng))
+    runs: list[tuple[str, Callable[..., _Images], tuple[Array, ...]]] = [
+        (
+            "the paper's method",
+            partial(_sparse, lam=mnist.LAM, rho=mnist.RHO, method="paper"),
+            many,
+        ),
+        ("default", _sparse, many),
+        ("with fit_prior", _with_fitted_prior, many),
+        ("posterior on the grid", partial(_mean, grid=grid), many),
+        ("posterior, no grid", _mean, few),
+        ("posterior on the grid", partial(_mean, grid=grid), few),
+    ]
     print(
-        f"{n:,} images of {A.shape[1]} pixels, from {len(A)} measurements with noise {mnist.SIGMA}"
+        f"{len(y):,} images of {A.shape[1]} pixels, "
+        f"from {len(A)} or {len(few[0])} measurements with noise {mnist.SIGMA}"
     )
+
+    # A few images go first, so that the table does not time the kernel's compilation.
+    common = {"nonneg": True, "backend": args.backend, "engine": args.engine}
     with terminal.telling_of_compilation(args.backend, args.engine):
-        first = solve_quietly(A, y[:8], {}, **common)
+        first = solve_quietly(many[0], many[1][:8], {}, **common)
+        if first.engine == "kernel":
+            _mean(many[0], many[1][:8], grid=grid, **common)
     print(f"backend {first.backend}, engine {first.engine}")
 
-    bar = terminal.shows_progress()
+    def sample(x: Array) -> Array:
+        return x[:SHOWN].reshape(-1, *grid)  # the order is random already
 
-    def recover(label: str, learn: bool = False, **settings: Any) -> tuple[str, Any, float]:
+    bar, unmarked = terminal.shows_progress(), np.zeros(len(y), bool)
+    picture = [("original", sample(truth), unmarked[:SHOWN])]
+    table = [f"{'':22}{'images/s':>9}{'MSE':>9}{'support match':>15}{'lost':>8}{'in doubt':>10}"]
+    measurements = None
+    for label, recover, (A, y) in runs:
         if bar:
-            print(label, file=sys.stderr)
+            print(f"{label}, from {len(A)} measurements", file=sys.stderr)
         started = time.perf_counter()
-        prior = ampx.fit_prior(A, y, progress=bar, **common) if learn else None
-        parameters = collect_parameters(
-            settings.pop("lam", None), settings.pop("rho", None), prior, None
-        )
-        x = solve_quietly(A, y, parameters, progress=bar, **settings, **common).x
-        return label, x, time.perf_counter() - started
+        found = recover(A, y, progress=bar, **common)
+        speed = len(y) / (time.perf_counter() - started)
 
-    runs = [
-        recover("the paper's method", method="paper", lam=mnist.LAM, rho=mnist.RHO),
-        recover("default"),
-        recover("with fit_prior", learn=True),
-    ]
+        mse, lost = ampx.metrics.mse(found.x, truth).mean(), mnist.share_lost(found.x, truth)
+        match = ampx.metrics.support_match(found.x * found.support, truth).mean()
+        doubted = unmarked if found.expected_error is None else found.expected_error > DOUBTFUL
+        doubt = "-" if found.expected_error is None else f"{doubted.mean():.1%}"
+        if len(A) != measurements:
+            measurements = len(A)
+            table.append(f"From {measurements} measurements:")
+        table.append(f"{label:22}{speed:9,.0f}{mse:9.1e}{match:14.1f}%{lost:8.1%}{doubt:>10}")
+        caption = f"{label}\n{len(A)} measurements, {lost:.1%} lost"
+        picture.append((caption, sample(found.x), doubted[:SHOWN]))
 
-    shape = (-1, *images.shape[1:])
-    picture = {"original": truth[:SHOWN].reshape(shape)}  # the order is random already
-    print(f"\n{'':20}{'images/s':>10}{'MSE':>10}{'support match':>15}{'lost':>8}")
-    for label, x, seconds in runs:
-        mse, match = ampx.metrics.mse(x, truth).mean(), ampx.metrics.support_match(x, truth).mean()
-        lost = mnist.share_lost(x, truth)
-        print(f"{label:20}{n / seconds:10,.0f}{mse:10.1e}{match:14.1f}%{lost:8.1%}")
-        picture[f"{label}\n{lost:.1%} lost"] = x[:SHOWN].reshape(shape)
-    print("lost: a squared error above 5% of the image's energy")
+    print("", *table, sep="\n")
+    print("\nlost: a squared error above 5% of the image's energy")
+    print(f"in doubt: ampx's own expected_error is above {DOUBTFUL}; the paper's method has none")
     plots.comparison(picture, args.output)
     print(f"wrote {args.output}, a random sample")
     return 0
+
+
+def _sparse(
+    A: Array, y: Array, lam: Any = None, rho: Any = None, prior: Any = None, **settings: Any
+) -> _Images:
+    result = solve_quietly(A, y, collect_parameters(lam, rho, prior, None), **settings)
+    return _Images(result.x, result.support, result.expected_error)
+
+
+def _with_fitted_prior(A: Array, y: Array, **settings: Any) -> _Images:
+    return _sparse(A, y, prior=ampx.fit_prior(A, y, **settings), **settings)
+
+
+def _mean(A: Array, y: Array, **settings: Any) -> _Images:
+    belief = posterior_quietly(A, y, {}, **settings)
+    return _Images(belief.mean, belief.probability > 0.5, belief.expected_error)

@@ -11,6 +11,7 @@ import numpy as np
 from ampx._base.records import Array
 
 MEASUREMENTS_PER_PIXEL = 350 / 784
+FEW_PER_PIXEL = 150 / 784  # too few, unless neighbouring pixels help each other
 SIGMA = 0.03
 LAM, RHO = 2e-4, 6e-3  # for the paper's method, which needs them
 
@@ -47,9 +48,14 @@ def read_idx(path: Path) -> Array:
 def measure(images: Array, n: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """A, y and the true x, for n images drawn at random."""
     x = images[rng.permutation(len(images))[:n]].reshape(-1, images[0].size) / 255
-    A = rng.standard_normal((round(MEASUREMENTS_PER_PIXEL * x.shape[1]), x.shape[1]))
+    return *sense(x, MEASUREMENTS_PER_PIXEL, rng), x
+
+
+def sense(x: Array, per_pixel: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A Gaussian A with columns of norm 1, and the noisy y of each row of x."""
+    A = rng.standard_normal((max(1, round(per_pixel * x.shape[1])), x.shape[1]))
     A /= np.linalg.norm(A, axis=0)
-    return A, x @ A.T + SIGMA * rng.standard_normal((len(x), len(A))), x
+    return A, x @ A.T + SIGMA * rng.standard_normal((len(x), len(A)))
 
 
 def share_lost(x: Array, truth: Array) -> float:

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from ampx._base.records import Array
+from ampx._base.status import DOUBTFUL
 from ampx._cli import store
 
 STEMS, IMAGES, IMAGES_IN_A_ROW = 6, 32, 8
+FRAME: dict[str, Any] = {"edgecolor": "darkorange", "linewidth": 3}  # around an answer in doubt
 
 
 def signals(x: Array, shape: tuple[int, int] | None, path: Path, sparse: bool = True) -> None:
@@ -49,15 +52,23 @@ def signals(x: Array, shape: tuple[int, int] | None, path: Path, sparse: bool = 
     _save(figure, path)
 
 
-def comparison(rows: dict[str, Array], path: Path) -> None:
-    """A labelled row of images in [0, 1] for each entry."""
-    columns = len(next(iter(rows.values())))
-    figure = Figure(figsize=(1.7 + 0.72 * columns, 0.76 * len(rows) + 0.1), layout="constrained")
+def comparison(rows: list[tuple[str, Array, Array]], path: Path) -> None:
+    """A row for each label, its images in [0, 1], and the mask of those that are in doubt."""
+    columns = len(rows[0][1])
+    size = max(7, 2.5 + 0.66 * columns), 0.7 * len(rows) + 0.45
+    figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(len(rows), columns, squeeze=False)
-    for line, (label, images) in zip(grid, rows.items(), strict=True):
-        for axes, image in zip(line, images, strict=True):
+    for line, (label, images, doubts) in zip(grid, rows, strict=True):
+        for axes, image, doubted in zip(line, images, doubts, strict=True):
             _image(axes, image, cmap="gray", vmin=0, vmax=1)
+            if doubted:
+                axes.spines[:].set(**FRAME)
         line[0].set_ylabel(label, rotation=0, ha="right", va="center", fontsize=10)
+    meaning = f"ampx itself doubts it (expected_error > {DOUBTFUL}; the paper's method has none)"
+    key = Patch(facecolor="black", label=meaning, **FRAME)
+    figure.legend(
+        handles=[key], loc="outside lower right", frameon=False, handlelength=1, handleheight=1.2
+    )
     _save(figure, path)
 
 
