@@ -7,7 +7,7 @@ ARGS ?=
 MINERALS ?=
 RIBOFLAVIN ?=
 
-.PHONY: demo test test-all test-floors test-newest test-generic lint bench quality paper
+.PHONY: demo test test-all test-floors test-newest test-generic lint docs bench quality paper
 
 demo: $(VENV)/.demo
 	$(BIN)/ampx demo
@@ -31,6 +31,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench | $(FIGURES)
 	$(BIN)/python benchmarks/resources.py
