@@ -146,3 +146,31 @@ def test_an_exact_fit_that_fills_the_buffer_has_converged(engine, method, dtype)
     result = ampx.solve(A, y, rho=0, nonneg=True, method=method, engine=engine)
     assert_allclose(result.x @ A.T, y, atol=1e-3)
     assert not result.status.any()
+
+
+def test_a_square_system_does_not_claim_to_know_that_there_is_no_noise():
+    rng = np.random.default_rng(7)
+    A, x = draw(rng, 6, 6, 6, 50)
+    y = x @ A.T + 0.3 * rng.standard_normal((50, 6))
+    result = ampx.solve(A, y)
+    full = result.support.all(axis=1)
+    assert full.sum() > 20
+    assert np.isnan(result.expected_error[full]).all()
+    assert (ampx.posterior(A, y).expected_error[full] > 0.03).all()
+
+
+@pytest.mark.parametrize("shape", [(2, 6), (3, 24), (5, 50), (8, 24)])
+def test_a_few_rows_do_not_fill_the_buffer(shape):
+    rng = np.random.default_rng(shape)
+    A, x = draw(rng, *shape, 4, 40, nonneg=True)
+    assert not ampx.solve(np.abs(A), x @ np.abs(A).T, nonneg=True).status.any()
+
+
+@QUIET
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rounding_does_not_lead_the_walk_to_wild_supports(engine, dtype):
+    rng = np.random.default_rng(8)
+    A, x = draw(rng, 2, 50, 3, 12)
+    tiny = ampx.Prior(sigma=0.1 * np.finfo(dtype).eps ** 0.5)
+    found = ampx.posterior(A.astype(dtype), (x @ A.T).astype(dtype), prior=tiny, engine=engine)
+    assert np.abs(found.mean).max() < 20

@@ -11,8 +11,8 @@ from collections.abc import Callable
 from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Fit, Namespace, Options
-from ampx._base.rows import energy, full
-from ampx._base.status import Status
+from ampx._base.rows import energy, full, total
+from ampx._base.status import DOUBTFUL, Status
 from ampx._inference import evidence
 from ampx._inference.evidence import SPARE_ATOMS, Case
 from ampx._inference.model import (
@@ -157,6 +157,18 @@ def _marginals_of_fit(xp: Namespace, case: Case, trial: Trial, options: Options)
     """Marginals that take a convincing fit's support for certain, and know nothing otherwise."""
     marginals = starts.certain_marginals(xp, trial.fit, trial.model.noise, case.rows)
     convincing = (trial.surprise < as_noise(xp, case, options, margin=0.0))[:, None, None]
+    if case.known.noise is None:
+        # With an atom for each measurement, no residual is left to show that there is no noise.
+        # So a sparse answer's error is unknown, and a posterior allows for enough to be in doubt,
+        # magnified as in least squares.
+        energies = case.matrix.rotation().energies()
+        usable = energies > float(xp.finfo(energies.dtype).eps) * xp.max(energies, axis=1)[:, None]
+        spread = total(xp, xp.where(usable, 1 / energies, 0.0)) / case.rows
+        allowed = ((2 * DOUBTFUL if options.posterior else xp.nan) * spread)[
+            :, None, :
+        ] * _ignorance(xp, case)
+        blind = (trial.fit.freedom[:, None] > case.rows - 0.5)[:, None, :]
+        marginals = marginals._replace(variance=xp.where(blind, allowed, marginals.variance))
     return marginals._replace(
         variance=xp.where(convincing, marginals.variance, _ignorance(xp, case))
     )

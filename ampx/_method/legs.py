@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ampx._base.engine import Engine
 from ampx._base.records import Array, Fit, Namespace, Options, Task
+from ampx._base.status import Status
 from ampx._inference import evidence
 from ampx._inference.evidence import Case
 from ampx._inference.model import (
@@ -26,6 +27,7 @@ CLEAR_SURPRISE = 0.4
 # Two fits tie within this margin, and the earlier stays. Otherwise rounding would choose between
 # two routes to one support.
 TIED_SURPRISE = 0.5
+SPENT_SURPRISE = 100.0
 
 # The greedy path lowers σ² by at least this factor from one search to the next.
 PATH_STEP = 2.0
@@ -70,7 +72,10 @@ def search_and_estimate(engine: Engine, options: Options, leg: Leg, setting: Set
     ):  # with nothing left to explain, any gain would be rounding
         rho = xp.where(leg.closed[:, None] & (leg.start == 0), PROHIBITIVE, rho)
     fit = starts.search(engine, case.matrix, Task(case.y, ridge, rho, leg.start, leg.done), options)
-    trial = Trial(fit, leg.model, evidence.surprise(xp, case, fit, options))
+    # A fit that has used up every measurement, and would take more atoms still, explains nothing.
+    spent = (fit.status == int(Status.SUPPORT_FULL)) & (options.max_support >= case.rows[:, 0])
+    surprise = evidence.surprise(xp, case, fit, options)
+    trial = Trial(fit, leg.model, xp.where(spent, surprise + SPENT_SURPRISE, surprise))
     better = (trial.surprise + TIED_SURPRISE < leg.best.surprise) | xp.isinf(leg.best.surprise)
     best = engine.choose(better, trial, leg.best)
 

@@ -78,12 +78,13 @@ def under_a_prior(
 
     def stretch(tour: _Tour, case: Case) -> _Tour:
         noise, kappa, slab = tour.model
+        climate = _climate(xp, case.y, case.known.noise, case.rows)
         prior = complete(case.known, Model(_rounded(xp, noise), kappa, _rounded(xp, slab)))
+        prior = prior._replace(noise=xp.maximum(prior.noise, climate.floor / climate.entries))
         ridge = penalties(xp, prior, case.strength, options)[0]
         bias = rules.volume * xp.log(ridge) + math.log(2) * options.nonneg
         if case.known.kappa is not None:
             bias = bias + xp.log(case.known.kappa) - xp.log1p(-case.known.kappa)
-        climate = _climate(xp, case.y, case.known.noise, case.rows)
         course = Stretch(case.y, ridge, bias, tour.start, _stop(xp, tour, itinerary), climate)
         tally = engine.walk(case.matrix, course, tour.tally, rules, options)
 

@@ -50,6 +50,16 @@ def temperature(xp: Namespace, rules: Rules, climate: Climate, unexplained: Arra
     return xp.maximum(climate.noise, climate.floor / climate.entries)
 
 
+def credible(
+    xp: Namespace, rules: Rules, unexplained: Array, shrinkage: Array, size: Array
+) -> Array:
+    """The running sum `unexplained`, but no less than the ridge term and the rounding of ‖x‖².
+
+    Large coefficients that cancel spoil that sum, and could make a wild support look the best.
+    """
+    return xp.maximum(unexplained, shrinkage + rules.eps * size)
+
+
 def score(
     xp: Namespace, rules: Rules, climate: Climate, unexplained: Array, support: Array, k: Array
 ) -> Array:

@@ -165,7 +165,10 @@ def _count(
     xp, state, tally, stretch = engine.xp, walker.state, walker.tally, course.stretch
     factor, spread = state.factor, state.inverse_diagonal
     support = total(xp, to_slots(xp, factor, stretch.bias)) - rules.volume * state.log_det
-    score = draws.score(xp, rules, stretch.climate, walker.unexplained, support, k)
+    ridge, squares = to_slots(xp, factor, stretch.ridge), power(xp, state.coefficient)
+    shrinkage = total(xp, ridge * squares)
+    credible = draws.credible(xp, rules, walker.unexplained, shrinkage, total(xp, squares))
+    score = draws.score(xp, rules, stretch.climate, credible, support, k)
     x, better = engine.to_atoms(factor, state.coefficient), counted & (score > tally.top)
     tally = tally._replace(
         top=xp.where(better, score, tally.top), best=xp.where(better, magnitude(xp, x), tally.best)
@@ -178,16 +181,14 @@ def _count(
     def averaged(mean: Array, value: Array) -> Array:
         return mean + share * (value - mean)
 
-    ridge = to_slots(xp, factor, stretch.ridge)
     change, each = x - tally.mean, share[:, None, :]
-    misfit = walker.unexplained - total(xp, ridge * power(xp, state.coefficient))
     return tally._replace(
         weight=xp.where(counted, weight, tally.weight),
         probability=averaged(tally.probability, xp.astype(factor.slot_of_atom > 0, k.dtype)),
         mean=tally.mean + each * change,
         between=(1 - each) * (tally.between + each * squared(xp, change)),
         within=averaged(tally.within, engine.to_atoms(factor, noise * spread)),
-        misfit=averaged(tally.misfit, xp.maximum(misfit, 0.0)),
+        misfit=averaged(tally.misfit, credible - shrinkage),
         freedom=averaged(tally.freedom, k - total(xp, ridge * spread)),
     )
 

@@ -14,7 +14,14 @@ from .pointer import by_reference
 from .simd import load, load_first, store, store_first
 from .workspace import Workspace
 
-for _formula in draws.temperature, draws.score, draws.growth, draws.worth, draws.share:
+for _formula in (
+    draws.temperature,
+    draws.credible,
+    draws.score,
+    draws.growth,
+    draws.worth,
+    draws.share,
+):
     borrow(_formula)
 
 
@@ -54,7 +61,16 @@ def _count(
 ) -> None:
     """Add the present support to signal i's averages, by Welford's update."""
     _, _, top, best, weight, probability, mean, between, within, misfit, freedom = tally
-    score = draws.score(simd, rules, climate, unexplained, support, float(k))
+    shrinkage = held = size = 0.0
+    for j in range(k):
+        own, square = ridge[w.atom_of_slot[j]], w.coefficient[j] ** 2
+        shrinkage, held, size = (
+            shrinkage + own * square,
+            held + own * w.inverse_diagonal[j],
+            size + square,
+        )
+    credible = draws.credible(simd, rules, unexplained, shrinkage, size)
+    score = draws.score(simd, rules, climate, credible, support, float(k))
     if score > top[i, 0]:
         top[i, 0] = score
         for j in range(0, ridge.size, simd.lanes(best)):
@@ -79,14 +95,11 @@ def _count(
         store_first(between, at, left, kept * spread)
         store_first(probability, at, left, kept * load_first(probability, at, left))
         store_first(within, at, left, kept * load_first(within, at, left))
-    shrinkage = held = 0.0
     for j in range(k):
         atom = w.atom_of_slot[j]
         probability[i, atom] += share
         within[i, atom] += share * noise * w.inverse_diagonal[j]
-        shrinkage += ridge[atom] * w.coefficient[j] ** 2
-        held += ridge[atom] * w.inverse_diagonal[j]
-    misfit[i, 0] += share * (max(unexplained - shrinkage, 0.0) - misfit[i, 0])
+    misfit[i, 0] += share * (credible - shrinkage - misfit[i, 0])
     freedom[i, 0] += share * (k - held - freedom[i, 0])
 
 
