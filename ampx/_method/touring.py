@@ -20,6 +20,7 @@ DOUBT = 15.0  # there is doubt if the variance of x is more than this many σ² 
 # With x ≥ 0, one atom of a fit tends to stand for several true ones that are alike, and to carry
 # their sum. So the coefficients of the fits overstate the slab's variance, by about this factor.
 MERGED = 2.0
+POSITIVE = math.log(2)  # a half-Gaussian slab has twice the density
 
 # Among many atoms, a walk sees only a few of the countless supports that are each a little less
 # likely than the best. Averaging with flattened probabilities makes up for those that it misses.
@@ -82,7 +83,7 @@ def under_a_prior(
         prior = complete(case.known, Model(_rounded(xp, noise), kappa, _rounded(xp, slab)))
         prior = prior._replace(noise=xp.maximum(prior.noise, climate.floor / climate.entries))
         ridge = penalties(xp, prior, case.strength, options)[0]
-        bias = rules.volume * xp.log(ridge) + math.log(2) * options.nonneg
+        bias = rules.volume * xp.log(ridge) + POSITIVE * options.nonneg
         if case.known.kappa is not None:
             bias = bias + xp.log(case.known.kappa) - xp.log1p(-case.known.kappa)
         course = Stretch(case.y, ridge, bias, tour.start, _stop(xp, tour, itinerary), climate)
