@@ -5,6 +5,7 @@ site_dir: build/site
 strict: true
 use_directory_urls: false # so that the pages open from a disk, without a server
 hooks: [docs/hooks.py]
+extra_css: [site.css]
 exclude_docs: |
   *.py
   __pycache__/
@@ -17,7 +18,7 @@ validation:
 theme:
   name: material
   font: false # The theme would fetch its fonts, and the site loads nothing from the network.
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
   palette:
     primary: blue grey
     accent: deep orange

@@ -98,7 +98,7 @@ def _source(path: str) -> str:
         return f"# `{path}/`\n\n" + "".join(f"- [`{name}`]({path}/{name})\n" for name in names)
     picture = _picture(found) if path.startswith("examples/") else ""
     language = "python" if found.suffix == ".py" else "text"
-    hidden = "---\nsearch:\n  exclude: true\nhide: [toc]\n---\n"
+    hidden = "---\nsearch:\n  exclude: true\n---\n"
     return f"{hidden}# `{path}`\n\n{picture}\n\n`````{language}\n{_read(path)}\n`````\n"
 
 
