@@ -7,6 +7,7 @@ up, whatever A is.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ampx._base import conjugate
@@ -37,6 +38,7 @@ PATIENCE = (
 )
 FEW = 5.0  # added to the count of atoms whose relative change must settle, for where it tends to 0
 LEAST_SLAB = 4.0  # in variances of a look: a narrower slab could not be told from the spike
+WIDEST_SLAB = 8.0  # in geometric means of the energies; Gaussian coefficients have 3.6
 LEAST_CLARITY = 1e-6  # below this, a look would magnify float32's rounding into a signal
 MOST_SHARE = 0.9  # of the atoms in use, as in message passing
 NEAR_PASSES = 2  # on a grid the prior is pooled over 5 neighbours along each axis
@@ -60,7 +62,7 @@ class _State(NamedTuple):
     spread: Array  # (n, p) the variance that the fits allow each atom
     clarity: Array  # pooled: a look's precision, as a share of what it would be with no other atom
     share: Array  # pooled: of the atoms in use
-    typical: Array  # pooled: the geometric mean of their energies, in the units of the slab
+    typical: Array  # (n, p) the geometric mean of their energies, in the units of the slab
     age: Array  # (n, 1) rounds so far
     marginals: Marginals
     model: Model  # each part is (n, 1)
@@ -88,7 +90,7 @@ def infer(
             done=first.done,
         )
         state = engine.iterate(step, state, data, ROUNDS)
-    model = state.model
+    model = state.model._replace(slab=_one_slab(xp, state, data))
     if options.grid is not None:
         model = model._replace(kappa=_kappa(xp, state, data, options))
     return state.marginals, model, state.done
@@ -108,7 +110,7 @@ def _begin(xp: Namespace, data: Data, skip: Array, options: Options) -> _State:
         spread=xp.maximum(variance * data.strength, _least_spread(xp, data)),
         clarity=pooled,
         share=pooled + kappa,
-        typical=pooled + variance / kappa,
+        typical=nothing[:, 0, :] + variance / kappa,
         age=zero,
         marginals=Marginals(xp.astype(nothing, data.y.dtype), nothing, nothing[:, 0, :]),
         model=Model(noise, kappa, variance / kappa),
@@ -190,6 +192,31 @@ def _denoise(
     return Marginals(mean, variance, present[:, 0, :])
 
 
+def _typical(
+    xp: Namespace, marginals: Marginals, data: Data, pool: Callable[[Array], Array]
+) -> Array:
+    """The geometric mean energy of the atoms in use, in the units of the slab.
+
+    Only means count, and sure ones most: else atoms that A hardly sees would set the slab.
+    """
+    size = power(xp, marginals.mean) / data.y.shape[1]
+    sure = xp.where(data.strength > 0, marginals.probability**2, 0.0)
+    logs = xp.log(ratio(xp, size, sure * data.strength) + max(noise_floor(xp, data.y), COLDEST))
+    return xp.exp(ratio(xp, pool(sure * logs), pool(sure)))
+
+
+def _one_slab(xp: Namespace, state: _State, data: Data) -> Array:
+    """The one Gaussian slab that best stands for the atoms in a sparse objective: (n, 1).
+
+    That is their mean energy, unless a few giants dominate it, as in a photo. Such a slab would
+    leave weak atoms unchecked. It is then narrowed, but no further than to where its ridge shrinks
+    x by as much as the noise disturbs it.
+    """
+    noise, _, slab = state.model
+    typical = _typical(xp, state.marginals, data, functools.partial(total, xp))
+    return xp.minimum(slab, xp.maximum(WIDEST_SLAB * typical, xp.sqrt(slab) * xp.sqrt(noise)))
+
+
 def _next_noise(xp: Namespace, state: _State, data: Data, fit: Descent, count: Array) -> Array:
     """If σ² is right, y and the made-up data leave the same misfit."""
     c, p = data.y.shape[1], data.strength.shape[1]
@@ -217,9 +244,11 @@ def _reweigh(
     x, clarity = fit.x[:, :c, :], _clarity(xp, state, data, fit.correlation[:, c:, :], options)
 
     # The look is the fit with the atom's own shrinkage undone. The slab widens for an atom that is
-    # large already, which gives it the heavy tail that a photo's coefficients have.
+    # large already, which gives it the exponential tail that a photo's coefficients need. A heavier
+    # one would let an atom that A hardly sees stand in for a strong one, with a huge coefficient.
     look, precision = x + fit.correlation[:, :c, :] / clarity[:, None, :], clarity / old.noise
-    slab = state.typical * strength + power(xp, x) / c
+    slab = state.typical * strength
+    slab = slab + xp.sqrt(slab) * xp.sqrt(power(xp, x) / c)
     if data.known.slab is not None and options.grid is None:
         slab = data.known.slab * strength
     marginals = _denoise(xp, look, 1 / precision, slab, _kappa(xp, state, data, options), options)
@@ -231,11 +260,9 @@ def _reweigh(
     spread = (pace * xp.sqrt(wanted) + (1 - pace) * xp.sqrt(state.spread)) ** 2
     spread = xp.maximum(spread, _least_spread(xp, data))
     share = clamp(xp, near(present), 0.5 / p, MOST_SHARE)
-    # Only means count here, and sure ones most: else atoms that A hardly sees would set the slab.
-    sure = xp.where(strength > 0, present * present, 0.0)
-    logs = near(sure * xp.log(ratio(xp, size, sure * strength) + floor))
-    typical = xp.exp(ratio(xp, logs, near(sure)))
-    typical = xp.maximum(typical, ratio(xp, LEAST_SLAB * p, total(xp, precision * strength)))
+    # The least slab is for atoms of the usual strength. Weaker ones could not disprove it.
+    least = ratio(xp, LEAST_SLAB * p, total(xp, precision * strength)) * xp.minimum(strength, 1.0)
+    typical = xp.maximum(_typical(xp, marginals, data, near), least)
 
     count = xp.maximum(total(xp, present), 0.5)
     model = Model(
