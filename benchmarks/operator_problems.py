@@ -11,6 +11,7 @@ import scipy.fft
 import scipy.ndimage
 import scipy.sparse
 import scipy.sparse.linalg
+from images import photograph
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -127,26 +128,13 @@ def sparse_matrix(
     return _stored(rng, scipy.sparse.csr_array((values, places), (q, p)), _spikes(rng, p, k), sigma)
 
 
-def unequal_columns(
-    seed: int = 0, q: int = 400, p: int = 1_200, k: int = 50, sigma: float = 0.01
-) -> Problem:
-    """A Gaussian matrix whose column norms span two decades."""
-    rng = np.random.default_rng(seed)
-    matrix = rng.standard_normal((q, p)) / np.sqrt(q) * 10 ** rng.uniform(-1, 1, p)
-    return _stored(rng, matrix, _spikes(rng, p, k), sigma)
-
-
 def _photo(
     rng: np.random.Generator, name: str, side: int, look: Map, back: Map, sigma: float
 ) -> Problem:
     """One of scikit-image's photos in the db4 pyramid, laid out as one square grid."""
     import pywt
-    import skimage
 
-    image = skimage.img_as_float(getattr(skimage.data, name)())
-    image = skimage.color.rgb2gray(image) if image.ndim == 3 else image
-    image = skimage.transform.resize(image, (side, side), anti_aliasing=True)
-    levels = pywt.dwt_max_level(side, "db4")
+    image, levels = photograph(name, side), pywt.dwt_max_level(side, "db4")
 
     def analyse(pixels: Array, depth: int = levels) -> Array:
         if not depth:
@@ -222,12 +210,8 @@ def masked_patches(
     seed: int = 0, name: str = "camera", side: int = 8, sigma: float = 0.01
 ) -> tuple[Array, Array, Array, Array]:
     """A fourfold DCT dictionary; and a photo's tiles, their noisy copies, and masks of one half."""
-    import skimage
-
-    rng = np.random.default_rng(seed)
-    image = skimage.img_as_float(getattr(skimage.data, name)())
-    image = skimage.color.rgb2gray(image) if image.ndim == 3 else image
-    tiles = skimage.util.view_as_blocks(image, (side, side)).reshape(-1, side * side)
+    rng, image = np.random.default_rng(seed), photograph(name)
+    tiles = image.reshape(-1, side, len(image) // side, side).swapaxes(1, 2).reshape(-1, side**2)
     waves = np.cos(np.pi * np.outer(np.arange(side) + 0.5, np.arange(2 * side)) / (2 * side))
     waves[:, 1:] -= waves[:, 1:].mean(axis=0)
     waves /= np.linalg.norm(waves, axis=0)

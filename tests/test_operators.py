@@ -7,6 +7,7 @@ import numpy as np
 import operator_problems
 import pytest
 import scipy.fft
+import scipy.linalg
 import scipy.sparse
 from conftest import converters
 from numpy.testing import assert_allclose, assert_array_equal
@@ -308,3 +309,42 @@ def test_nothing_of_the_size_of_the_matrix_is_formed():
         assert peak < shape[0] * shape[1] / 4  # in bytes
         assert result.status == Status.CONVERGED
         assert error(result.x, case.x) < 1e-3
+
+
+def test_atoms_that_a_blur_hides_stay_small(large):
+    """The finest wavelets of a picture are all but unseen, and must not be used to fit noise."""
+    step = np.kron(np.eye(256), [1, 1]), np.kron(np.eye(256), [1, -1])
+    coarse = scipy.fft.dct(np.eye(256), axis=0, norm="ortho")
+    basis = np.concatenate([coarse @ step[0], step[1]]).T / np.sqrt(2)
+    rng, distance = np.random.default_rng(0), scipy.linalg.toeplitz(np.arange(P))
+    blur = np.exp(-(distance**2) / 8) / np.sqrt(8 * np.pi)
+    signals = 3 + np.cumsum(0.1 * rng.standard_normal((4, P)), axis=1)
+    y = signals @ blur + SIGMA * rng.standard_normal(signals.shape)
+    A, x = blur @ basis, signals @ basis
+    ridges = (np.linalg.solve(A.T @ A + lam * np.eye(P), A.T @ y.T).T for lam in np.logspace(-5, 0))
+    best = min(error(found, x) for found in ridges)
+    assert error(ampx.posterior(as_operator(A), y).mean, x) < 2 * best
+    assert error(ampx.solve(as_operator(A), y).x, x) < 2 * best
+
+
+def test_a_wrong_support_among_correlated_atoms_is_in_doubt(large):
+    """Low frequencies alone give orthogonal rows, but they cannot tell close spikes apart."""
+    rng, p, q = np.random.default_rng(0), 4096, 1024
+    A = ampx.Operator(
+        lambda x: scipy.fft.dct(x, norm="ortho")[..., :q],
+        lambda y: scipy.fft.idct(y, n=p, norm="ortho"),
+        (q, p),
+    )
+    x = rng.standard_normal(p) * (rng.random(p) < 0.05)
+    result = ampx.solve(A, A.forward(x) + SIGMA * rng.standard_normal(q))
+    assert error(result.x, x) > 0.1
+    assert result.expected_error > 0.03
+
+
+def test_an_exact_fit_survives_a_lasso_that_misses_it(large):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((Q, P)) * 10 ** rng.uniform(-1, 1, P)
+    x = rng.standard_normal(P) * (rng.random(P) < 0.05)
+    result = ampx.solve(as_operator(A), A @ x)
+    assert error(result.x, x) < 1e-12
+    assert result.expected_error < 1e-8

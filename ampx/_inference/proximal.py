@@ -1,6 +1,7 @@
-"""The lasso with x ≥ 0 by FISTA (Beck and Teboulle, 2009), which needs only products with A."""
+"""The lasso by FISTA (Beck and Teboulle, 2009), which needs only products with A."""
 
 import functools
+import math
 from typing import NamedTuple
 
 from ampx._base.conjugate import resolution
@@ -8,12 +9,12 @@ from ampx._base.engine import Engine
 from ampx._base.implicit import ratio
 from ampx._base.matrix import Matrix
 from ampx._base.records import Array, Namespace
-from ampx._base.rows import choose_rows, energy
+from ampx._base.rows import choose_rows, clamp, energy, power
 
-WEIGHT = 2.0  # in deviations of a correlation: chance lets in about one atom in forty
 STEPS = 1000  # enough to part atoms one pixel apart under a blur 1.5 wide
 MARGIN = 1.5  # over the curvature met, so that few steps are taken twice
 ENOUGH = 1e-4  # the squared gradient at which to stop, in σ². Close atoms part at low slopes
+WEAKEST = 1e-12  # of the mean energy of a column; keeps the weight of a column of zeros finite
 
 
 class _State(NamedTuple):
@@ -26,20 +27,38 @@ class _State(NamedTuple):
     done: Array
 
 
-def lasso(engine: Engine, matrix: Matrix, y: Array, noise: Array, x: Array, skip: Array) -> Array:
+def lasso(
+    engine: Engine,
+    matrix: Matrix,
+    y: Array,
+    noise: Array,
+    strength: Array,
+    x: Array,
+    skip: Array,
+    nonneg: bool,
+) -> Array:
     """The answer for the (n, 1) σ², from x. The signals to `skip` keep their x."""
     xp, zero = engine.xp, engine.xp.zeros_like(noise)
     residual = y - matrix.forward(xp, x)
     first = _State(x, residual, x, residual, zero + 1, zero, skip)
-    fixed = matrix, y, WEIGHT * xp.sqrt(noise), ENOUGH * noise + resolution(xp, y)
-    return engine.iterate(functools.partial(_step, xp), first, fixed, STEPS).x
+    # The weight is one deviation above the correlation that chance gives an atom's channels. A weak
+    # column needs a large coefficient to matter, and pays for that.
+    weight = (1 + math.sqrt(y.shape[1])) * xp.sqrt(noise / clamp(xp, strength, WEAKEST, 1.0))
+    fixed = matrix, y, weight, ENOUGH * noise + resolution(xp, y)
+    return engine.iterate(functools.partial(_step, xp, nonneg), first, fixed, STEPS).x
 
 
-def _step(xp: Namespace, state: _State, fixed: tuple[Matrix, Array, Array, Array]) -> _State:
+def _step(
+    xp: Namespace, nonneg: bool, state: _State, fixed: tuple[Matrix, Array, Array, Array]
+) -> _State:
     """A step that meets more curvature than it allowed for is taken again."""
     matrix, y, weight, enough = fixed
-    pull = matrix.adjoint(xp, state.residual_ahead) - weight[:, None, :]
-    x = xp.maximum(state.ahead + pull / state.curvature[:, None, :], 0.0)
+    x = state.ahead + matrix.adjoint(xp, state.residual_ahead) / state.curvature[:, None, :]
+    if nonneg:
+        x = xp.maximum(x - (weight / state.curvature)[:, None, :], 0.0)
+    else:
+        size = xp.sqrt(power(xp, x))
+        x = x * ratio(xp, xp.maximum(size - weight / state.curvature, 0.0), size)[:, None, :]
     residual = y - matrix.forward(xp, x)
 
     length = energy(xp, x - state.ahead)

@@ -15,10 +15,10 @@ from ampx._base.conjugate import Descent, Quadratic
 from ampx._base.engine import Engine
 from ampx._base.implicit import Implicit, probes, ratio
 from ampx._base.records import Array, Namespace, Options
-from ampx._base.rows import clamp, energy, full, power, squared, total
+from ampx._base.rows import choose_rows, clamp, energy, full, power, squared, total
 from ampx._inference import messages, proximal
 from ampx._inference.messages import SETTLED_DRIFT, SETTLED_MOVEMENT, Rules, Slab
-from ampx._inference.model import Marginals, Model, noise_floor, recoverable, slab_energy
+from ampx._inference.model import Marginals, Model, noise_floor, price, recoverable, slab_energy
 from ampx._inference.passing import FIRST_LOAD
 
 ROUNDS = 100  # noise-free data need 50 just to cool σ² down to float32's rounding
@@ -44,6 +44,7 @@ MOST_SHARE = 0.9  # of the atoms in use, as in message passing
 NEAR_PASSES = 2  # on a grid the prior is pooled over 5 neighbours along each axis
 WIDE_PASSES = 8  # the clarity comes from one random probe, and so needs about 25 atoms of a plane
 FAR_SHARE = 0.03  # of a pooled value is the overall mean, so that an empty region can wake up
+OUTCLASSED = 1.0  # a run is no rival if it costs more by this share of the price of all the atoms
 
 
 class Data(NamedTuple):
@@ -77,23 +78,44 @@ def infer(
     draws = probes(xp, 2, (1, 1, p), data.y), probes(xp, 3, (1, 1, q), data.y)
     step = functools.partial(_reweigh, engine, options, draws)
     first = _begin(xp, data, skip, options)
-    state = engine.iterate(step, first, data, ROUNDS)
-    if options.nonneg:
-        # While σ² is high, two close atoms merge into the one between them, and no ridge parts
-        # them again. With x ≥ 0 the lasso does, now that σ² is known.
-        start, noise = state.marginals.mean, state.model.noise
-        x = proximal.lasso(engine, data.matrix, data.y, noise, start, first.done)
-        state = state._replace(
-            fits=xp.concat([x, state.fits[:, 1:, :]], axis=1),
-            spread=xp.maximum(power(xp, x) / THRIFT, _least_spread(xp, data)),
-            age=first.age,
-            done=first.done,
-        )
-        state = engine.iterate(step, state, data, ROUNDS)
+    early = engine.iterate(step, first, data, ROUNDS)
+
+    # While σ² is high, close atoms merge into one between them, and no ridge parts them again. The
+    # lasso often does, now that σ² is known. So the rounds start once more from its answer.
+    noise, mean = early.model.noise, early.marginals.mean
+    x = proximal.lasso(
+        engine, data.matrix, data.y, noise, data.strength, mean, first.done, options.nonneg
+    )
+    restart = early._replace(
+        fits=xp.concat([x, early.fits[:, -1:, :]], axis=1),
+        spread=xp.maximum(power(xp, x) / (THRIFT * x.shape[1]), _least_spread(xp, data)),
+        age=first.age,
+        done=first.done,
+    )
+    state = _reconcile(xp, early, engine.iterate(step, restart, data, ROUNDS), data, options)
     model = state.model._replace(slab=_one_slab(xp, state, data))
     if options.grid is not None:
         model = model._replace(kappa=_kappa(xp, state, data, options))
     return state.marginals, model, state.done
+
+
+def _reconcile(xp: Namespace, early: _State, late: _State, data: Data, options: Options) -> _State:
+    """The cheaper of two runs, less sure wherever a serious rival differs from it.
+
+    Each run takes its own support for granted, so its variances say nothing of a wrong one.
+    """
+    noise, kappa, slab = early.model
+    rho = price(xp, noise, slab / noise, xp.minimum(kappa, 0.5), options)
+    prices = [rho * total(xp, run.marginals.probability) for run in (early, late)]
+    before, after = (
+        paid + energy(xp, data.y - data.matrix.forward(xp, run.marginals.mean))
+        for paid, run in zip(prices, (early, late), strict=True)
+    )
+    best: _State = choose_rows(xp, (after <= before)[:, 0], late, early)
+    serious = xp.abs(after - before) <= OUTCLASSED * xp.minimum(*prices)
+    dispute = squared(xp, late.marginals.mean - early.marginals.mean)
+    variance = best.marginals.variance + xp.where(serious[:, None, :], dispute, 0.0)
+    return best._replace(marginals=best.marginals._replace(variance=variance))
 
 
 def _begin(xp: Namespace, data: Data, skip: Array, options: Options) -> _State:
@@ -273,5 +295,6 @@ def _reweigh(
     movement = total(xp, precision * power(xp, marginals.mean - state.marginals.mean)) / (c * count)
     drift = (model.noise / old.noise - 1) ** 2
     drift = drift + ((model.kappa - old.kappa) * p / (count + FEW)) ** 2
+    movement = xp.where(model.noise <= floor, 0.0, movement)  # in an exact fit, that is rounding
     done = (drift / SETTLED_DRIFT**2 + movement / SETTLED_MOVEMENT <= 1)[:, 0]
     return _State(fit.x, spread, clarity, share, typical, state.age + 1, marginals, model, done)

@@ -4,6 +4,8 @@ Its functions may close over traced values. So the loops are traced afresh in ev
 ``vmap`` is left to batch them by its own rules.
 """
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 
@@ -24,6 +26,10 @@ def solve(products: Products, signals: Signals, witness: Array, options: Options
     if n == 0:
         layout = answer_layout(signals, p, options)
         return Answer._make(part and jnp.zeros((0, *part[0]), part[1]) for part in layout)
+    # The loops call each function in dozens of places, and this traces it once for each shape.
+    products = replace(
+        products, forward=jax.jit(products.forward), adjoint=jax.jit(products.adjoint)
+    )
     budget = batching.memory_budget(on_cpu)
     engine, own_weights = TracedEngine(budget, on_cpu), has_own_weights(signals)
 
