@@ -27,6 +27,12 @@ POSITIVE = math.log(2)  # a half-Gaussian slab has twice the density
 FLATTEST = 0.3
 COVERED_ATOMS, COUNTLESS_ATOMS = 16, 64
 
+# If noise is more than this share of y, the posterior is spread so wide that no few supports stand
+# for it. But then the walk moves freely. With draws in proportion to the root of the odds, it
+# visits supports about as often as they are likely, and its visits need hardly any weights.
+WEAK_SIGNAL = 0.2
+HOT, FLAT = 2.0, 0.02
+
 # A walk magnifies the least change of its parameters. So they are rounded to this many steps an
 # octave, which drops the last bits, where a batch's sums differ from a single signal's.
 STEPS_AN_OCTAVE = 4
@@ -69,17 +75,15 @@ def under_a_prior(
     Returns the likeliest support, the estimates, the marginals, and whether there was doubt.
     """
     xp, p = engine.xp, start.shape[1]
-    coverage = math.log(max(p / COVERED_ATOMS, 1)) / math.log(COUNTLESS_ATOMS / COVERED_ATOMS)
     rules = _rules(xp, case.y, p, options)._replace(
         learn_noise=case.known.noise is None,
         learn_size=case.known.kappa is None,
         volume=options.parts * options.channels / 2,
-        flatten=FLATTEST ** min(coverage, 1.0),
+        averaging=True,
     )
 
-    def stretch(tour: _Tour, case: Case) -> _Tour:
-        noise, kappa, slab = tour.model
-        climate = _climate(xp, case.y, case.known.noise, case.rows)
+    def stretch(tour: _Tour, fixed: tuple[Case, Climate]) -> _Tour:
+        (noise, kappa, slab), (case, climate) = tour.model, fixed
         prior = complete(case.known, Model(_rounded(xp, noise), kappa, _rounded(xp, slab)))
         prior = prior._replace(noise=xp.maximum(prior.noise, climate.floor / climate.entries))
         ridge = penalties(xp, prior, case.strength, options)[0]
@@ -103,7 +107,8 @@ def under_a_prior(
         return _Tour(tally, _restart(xp, tally, options), model, done)
 
     first = _Tour(walk.blank_tally(xp, case.y, start, itinerary.steps, True), start, model, skip)
-    tally, _, model, _ = engine.iterate(stretch, first, case, itinerary.stretches)
+    fixed = case, _climate_for_averages(xp, case, model, options)
+    tally, _, model, _ = engine.iterate(stretch, first, fixed, itinerary.stretches)
     variance = tally.between + tally.within[:, None, :]
     marginals = Marginals(tally.mean, variance, tally.probability)
     return tally.best, model, marginals, tally.step[:, 0] > itinerary.first
@@ -155,7 +160,7 @@ def _rules(xp: Namespace, y: Array, p: int, options: Options) -> Rules:
         sharpness=options.parts / 2,
         volume=0.0,
         hush=QUIET_MEASUREMENTS / 2,
-        flatten=0.0,
+        averaging=False,
         p=float(p),
         eps=float(xp.finfo(y.dtype).eps),
     )
@@ -167,7 +172,18 @@ def _climate(xp: Namespace, y: Array, noise: Array, rows: Array) -> Climate:
     zero = xp.zeros_like(whole)
     floor = float(xp.finfo(y.dtype).eps) * whole
     noise = zero if noise is None else noise + zero
-    return Climate(noise, rows * y.shape[1] + zero, QUIET_NOISE * whole, floor)
+    return Climate(noise, rows * y.shape[1] + zero, QUIET_NOISE * whole, floor, zero + 1, zero + 1)
+
+
+def _climate_for_averages(xp: Namespace, case: Case, model: Model, options: Options) -> Climate:
+    climate, p = _climate(xp, case.y, case.known.noise, case.rows), case.strength.shape[1]
+    countless = math.log(max(p / COVERED_ATOMS, 1)) / math.log(COUNTLESS_ATOMS / COVERED_ATOMS)
+    climate = climate._replace(flatten=climate.flatten * FLATTEST ** min(countless, 1.0))
+    if countless < 1 or not options.posterior:
+        return climate
+    weak = complete(case.known, model).noise * climate.entries > WEAK_SIGNAL * energy(xp, case.y)
+    heat, flatten = xp.where(weak, HOT, climate.heat), xp.where(weak, FLAT, climate.flatten)
+    return climate._replace(heat=heat, flatten=flatten)
 
 
 def _rounded(xp: Namespace, positive: Array) -> Array:

@@ -29,7 +29,7 @@ class Rules(NamedTuple):
     sharpness: float  # ½ for real numbers and 1 for complex: log p(y | x) is −this · misfit / σ²
     volume: float  # the weight of log det G_SS in the score; 0 to walk on a cost
     hush: float  # the weight of the belief that y is mostly signal
-    flatten: float  # supports are averaged with their probability to this power; 0 for no averages
+    averaging: bool  # whether to average over the supports, or only to look for the best
     p: float
     eps: float
 
@@ -41,6 +41,8 @@ class Climate(NamedTuple):
     entries: Array  # the measurements that count, times the channels
     quiet: Array  # the misfit above which `Rules.hush` begins to count
     floor: Array  # the least misfit that can be told from rounding
+    heat: Array  # moves are drawn in proportion to their odds to the power 1 / heat
+    flatten: Array  # supports are averaged with their probability to this power
 
 
 def temperature(xp: Namespace, rules: Rules, climate: Climate, unexplained: Array) -> Array:

@@ -173,9 +173,9 @@ def _count(
     tally = tally._replace(
         top=xp.where(better, score, tally.top), best=xp.where(better, magnitude(xp, x), tally.best)
     )
-    if not rules.flatten:
+    if not rules.averaging:
         return tally
-    share, weight = draws.share(xp, rules.flatten * score, tally.weight)
+    share, weight = draws.share(xp, stretch.climate.flatten * score, tally.weight)
     share = xp.where(counted, share, 0.0)
 
     def averaged(mean: Array, value: Array) -> Array:
@@ -223,7 +223,7 @@ def _appeal(
     named = xp.astype(difference & draws.index_mask(p), shift.dtype) - 1
     named = xp.where((named >= 0) & (named < p), named, 0)
     back = engine.mark(named, gather(xp, course.keys, named) == difference, p)
-    appeal = xp.where(back, UNLIKELY * (32 - luck), appeal + luck)
+    appeal = xp.where(back, UNLIKELY * (32 - luck), appeal + course.stretch.climate.heat * luck)
     closed = k >= options.max_support
     closed = closed | (useful == 0) if rules.nonneg else closed
     return xp.where(closed & ~used, IMPOSSIBLE, appeal)

@@ -77,9 +77,9 @@ def _count(
             store_first(best, (i, j), ridge.size - j, simd.full(best, 0))
         for j in range(k):
             best[i, w.atom_of_slot[j]] = abs(w.coefficient[j])
-    if not rules.flatten:
+    if not rules.averaging:
         return
-    share, weight[i, 0] = draws.share(simd, rules.flatten * score, weight[i, 0])
+    share, weight[i, 0] = draws.share(simd, climate.flatten * score, weight[i, 0])
     if share < rules.eps:
         return
 
@@ -105,7 +105,14 @@ def _count(
 
 @routine
 def _rank_moves(
-    w: Workspace, rules: Rules, bias: Array, luck: Array, k: int, scale: float, rounding: float
+    w: Workspace,
+    rules: Rules,
+    bias: Array,
+    luck: Array,
+    heat: float,
+    k: int,
+    scale: float,
+    rounding: float,
 ) -> None:
     """Put minus the appeal of each atom's move into ``w.gain``."""
     p, rank, step = bias.size, w.gain, simd.lanes(w.gain)
@@ -116,7 +123,7 @@ def _rank_moves(
         pivot = simd.maximum(load(w.pivot, j), PIVOT_NOISE * rules.eps)
         own = load_first(bias, j, p - j) + entering
         worth = draws.worth(simd, rules.volume, scale * c * c / pivot, pivot, own)
-        appeal = simd.maximum(worth, UNLIKELY) + load_first(luck, j, p - j)
+        appeal = simd.maximum(worth, UNLIKELY) + heat * load_first(luck, j, p - j)
         if rules.nonneg:
             appeal = simd.where(c > 0, appeal, IMPOSSIBLE)
         store(rank, j, simd.full(rank, -IMPOSSIBLE) if full else 0 - appeal)
@@ -129,7 +136,7 @@ def _rank_moves(
         store(by_slot, j, draws.worth(simd, rules.volume, scale * x * x * pivot, pivot, leaving))
     for j in range(k):
         atom = w.atom_of_slot[j]
-        rank[atom] = min(by_slot[j] + bias[atom], -UNLIKELY) - luck[atom]
+        rank[atom] = min(by_slot[j] + bias[atom], -UNLIKELY) - heat * luck[atom]
 
 
 @inline
@@ -173,7 +180,8 @@ def walk(
             spell_out(buffer, base, root[i], boost[i])
         own_atoms, own_gram = atoms[i % len(atoms)], gram[i % len(gram)]
         ridge, bias = ridges[i % len(ridges)], biases[i % len(biases)]
-        climate = Climate(climates[i, 0], climates[i, 1], climates[i, 2], climates[i, 3])
+        own = climates[i]
+        climate = Climate(own[0], own[1], own[2], own[3], own[4], own[5])
         y_norm = math.sqrt(float(linalg.dot(y[i], y[i], y.shape[1])))
         # A walk magnifies rounding, so Aᵀy is not left to BLAS, whose sums vary with the batch.
         linalg.dots(w.gain, own_atoms, y[i])
@@ -198,7 +206,7 @@ def walk(
                 luck = gumbels[step * STRIDE % SHIFTS :]
                 scale = rules.sharpness / draws.temperature(simd, rules, climate, unexplained)
                 rounding = search.correlation_noise(w, k, y.shape[1], y_norm, eps)
-                _rank_moves(w, rules, bias, luck, k, scale, rounding)
+                _rank_moves(w, rules, bias, luck, climate.heat, k, scale, rounding)
                 atom = _draw(w.gain, luck, seen[i, : step + 1], keys, key)
                 for j in range(k):
                     slot = j if w.atom_of_slot[j] == atom else slot
