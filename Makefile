@@ -44,6 +44,7 @@ quality: $(VENV)/.bench | $(FIGURES)
 	$(BIN)/python benchmarks/lost.py --plot $(FIGURES)/lost.png
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/channels.py
+	$(BIN)/python benchmarks/operators.py
 	$(BIN)/python benchmarks/regression.py $(if $(RIBOFLAVIN),--riboflavin "$(RIBOFLAVIN)")
 	$(BIN)/python benchmarks/correlated.py $(if $(MINERALS),--minerals "$(MINERALS)")
 
