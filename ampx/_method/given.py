@@ -197,6 +197,8 @@ def _from_a_walk(engine: Engine, options: Options, quest: _Quest, goal: _Goal) -
     wanted = ~quest.trusted & (goal.matrix.rotation().is_clustered() | thorough)
     if not engine.maybe(wanted):
         return quest
+    if not thorough:  # the greedy search has tried every single atom
+        wanted = wanted & (evidence.size(xp, quest.best)[:, 0] > 1)
 
     def walk(start: Array, fixed: tuple[Dense, Task]) -> Array:
         itinerary = touring.FULL if thorough else touring.BRIEF
