@@ -38,11 +38,13 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.bench | $(FIGURES)
 	$(BIN)/python benchmarks/resources.py
 	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/device.py $(if $(A100),--a100 "$(A100)")
 	$(BIN)/python benchmarks/speed.py --plot $(FIGURES)/speed.png
 
 quality: $(VENV)/.bench | $(FIGURES)
 	$(BIN)/python benchmarks/lost.py --plot $(FIGURES)/lost.png
 	$(BIN)/python benchmarks/quality.py
+	$(BIN)/python benchmarks/posterior.py
 	$(BIN)/python benchmarks/channels.py
 	$(BIN)/python benchmarks/operators.py
 	$(BIN)/python benchmarks/regression.py $(if $(RIBOFLAVIN),--riboflavin "$(RIBOFLAVIN)")

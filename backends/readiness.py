@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ampx._base.matrix import Dense, Prepared
 from ampx._base.records import Array, Namespace, Options, Signals
+from ampx._base.rows import square_root
 from ampx._base.weighted import weigh
 from ampx._method import pipeline
 
@@ -55,7 +56,7 @@ class Readiness(NamedTuple):
         A = matrix.given()
         if weights is not None:
             xp = self.xp
-            A, root = self.put(A), xp.sqrt(weights)
+            A, root = self.put(A), square_root(xp, weights)
             A = xp.astype(A, getattr(xp, self.options.dtype), copy=False)
             A = A * xp.astype(root, getattr(xp, self.options.real_dtype))[:, :, None]
         return self.analyse(A, self.options.dtype, gram, self._needs_spectrum())

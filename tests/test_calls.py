@@ -200,3 +200,20 @@ def test_a_job_too_large_for_memory():
         ampx.solve(scipy.sparse.coo_array((10**6, 10**8)), np.ones(10**6), method="paper")
     with pytest.raises(MemoryError, match="one signal"):
         ampx.solve(scipy.sparse.coo_array((10**6, 10**12)), np.ones(10**6))
+
+
+def test_answers_and_prepared_matrices_print_as_a_few_lines():
+    A, y, _ = small()
+    y[1], y[2] = np.nan, np.random.default_rng(0).standard_normal(Q)
+    prepared = ampx.prepare(A)
+    assert (prepared.shape, repr(prepared)) == (
+        (Q, P),
+        f"Prepared(shape=({Q}, {P}), dtype=float64)",
+    )
+    for function, main in (ampx.solve, "x"), (ampx.posterior, "mean"):
+        with pytest.warns(RuntimeWarning, match="NONFINITE"):
+            lines = repr(function(prepared, y)).splitlines()
+        assert len(lines) == 6
+        assert lines[1] == f"  {main}: ({N}, {P}) float64, by numpy (kernel)"
+        assert lines[2] == f"  status: {N - 1} CONVERGED, 1 NONFINITE"
+        assert lines[3].startswith(f"  in doubt: 1 of {N} ")

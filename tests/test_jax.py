@@ -311,3 +311,8 @@ def test_gathers_beyond_32_bit_indices_are_avoided():
     by_atom = jax.ShapeDtypeStruct((100_000, 16_384), np.float32)
     for k in 8, 64, 256:
         assert 1 < _group_size(engine, by_atom, by_atom.dtype, k) * k * 16_384 < 2**31
+
+
+def test_the_cost_is_computed_in_full_precision():
+    cost = jax.jit(lambda x: ampx.metrics.cost(A, Y, x, rho=RHO))
+    assert "precision = [HIGHEST, HIGHEST]" in cost.lower(np.ones((N, P), np.float32)).as_text()

@@ -15,6 +15,7 @@ EXPLICIT, AUTO = AxisType.Explicit, AxisType.Auto
 @pytest.mark.parametrize(
     ("shape", "kinds", "depth", "share"),
     [
+        ((4,), (EXPLICIT,), 0, 6),
         ((4,), (EXPLICIT,), 1, 6),
         ((4,), (EXPLICIT,), 2, 6),
         ((2, 2), (EXPLICIT, EXPLICIT), 1, 12),

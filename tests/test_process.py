@@ -122,3 +122,15 @@ def test_an_installed_wheel_runs_with_nowhere_to_cache_on_a_generic_cpu(tmp_path
     environment = {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "NUMBA_CACHE_DIR": ""}
     printed = python(code, tmp_path, PYTHONPATH=str(site), NUMBA_CPU_NAME="generic", **environment)
     assert printed == f"{blocked.with_name('__init__.py')} True"
+
+
+def test_numba_switched_off_leaves_the_portable_engine():
+    code = """
+    result = ampx.solve(A, A[:, 3] - A[:, 8])
+    print(result.engine, np.flatnonzero(result.x))
+    try:
+        ampx.solve(A, y, engine="kernel")
+    except ValueError as error:
+        print("NUMBA_DISABLE_JIT" in str(error))
+    """
+    assert python(code, NUMBA_DISABLE_JIT="1").split("\n") == ["portable [3 8]", "True"]

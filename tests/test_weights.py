@@ -88,18 +88,20 @@ def test_fit_prior_ignores_what_was_not_measured():
     assert ampx.fit_prior(A, np.ma.masked_array(y, ~measured)).sigma == pytest.approx(prior.sigma)
 
 
-def test_working_memory_does_not_grow_with_the_batch(engine):
+def test_working_memory_does_not_grow_with_the_batch(monkeypatch, engine):
+    monkeypatch.setenv("AMPX_NUM_THREADS", "1")
+
     def beyond_the_result(n):
         A, y, *_ = problems.table1(n, q=64, p=64, k=2).astype(np.float32)
-        weights = weights_for(6, y.shape).astype(np.float32)
+        weights = weights_for(6, y.shape) > 0
         tracemalloc.start()
         ampx.solve(A, y, weights=weights, rho=0.01, method="stepwise", engine=engine)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return peak - n * 64 * 5
+        return peak - n * (64 * 5 + 12)
 
     beyond_the_result(10)
-    assert beyond_the_result(24_000) < 2.2 * beyond_the_result(6_000)  # threads may overlap or not
+    assert beyond_the_result(24_000) < 1.1 * beyond_the_result(6_000)
 
 
 @pytest.mark.parametrize(

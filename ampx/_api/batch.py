@@ -37,7 +37,8 @@ def flatten(
         ]
     for name, array in given.items():
         array = carried(array)
-        if name != "init" and not str(array.dtype).endswith(("float32", "float64")):
+        is_mask = name == "init" or (name == "weights" and array.dtype == xp.bool)
+        if not is_mask and not str(array.dtype).endswith(("float32", "float64")):
             array = xp.astype(array, getattr(xp, carrier.widest_float()))
         if name not in (*BY_ATOM, "weights") or array.ndim == 0:
             array = array[..., None]
@@ -76,7 +77,9 @@ def shape_fields(
         if array is None:
             array = xp.astype(home.put(given[name]), dtype, copy=True)
         elif name in ("x", "std"):
-            fields[name] = xp.reshape(array, (*batch, c, p) if channels else (*batch, p))
+            # JAX cannot follow a sharding through a reshape that both splits and drops axes.
+            array, each = (array, (c, p)) if channels else (array[:, 0, :], (p,))
+            fields[name] = xp.reshape(array, (*batch, *each))
             continue
         else:
             array = xp.reshape(array, (*batch, array.shape[-1]) if by_atom else batch)

@@ -93,7 +93,8 @@ def run(A: Any, y: Any, call: Call) -> dict[str, Any]:
     carrier = home if home is worker or home.name == "dask" else _backend.load("numpy")
     precision = options.real_dtype
     with home.precision(precision), worker.precision(precision), np.errstate(all="ignore"):
-        y = y if shared_support else y[..., None, :]
+        if not shared_support:  # unlike indexing, this suits every kind of PyTorch tensor
+            y = owner(y).xp.reshape(y, (*y.shape[:-1], 1, q))
         signals = _batch.flatten(carrier, y, extras, tuple(stack), batch)
         if isinstance(ready, Prepared):
             ready = _batch.flatten_matrix(ready, worker)

@@ -73,6 +73,12 @@ def squared(xp: Namespace, a: Array) -> Array:
     return xp.real(a) ** 2 + xp.imag(a) ** 2 if is_complex(a) else a * a
 
 
+def square_root(xp: Namespace, weights: Array) -> Array:
+    """The roots of weights of any dtype. A mask becomes floats only here, a chunk at a time."""
+    floating = weights.dtype in (xp.float32, xp.float64)
+    return xp.sqrt(weights if floating else xp.astype(weights, xp.float32))
+
+
 def power(xp: Namespace, a: Array) -> Array:
     """The squared moduli of an (n, c, p) array, summed over its channels."""
     return squared(xp, a[:, 0, :]) if a.shape[1] == 1 else xp.sum(squared(xp, a), axis=1)

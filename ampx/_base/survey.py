@@ -9,7 +9,7 @@ from ampx._base.engine import Engine
 from ampx._base.implicit import Implicit, Products, by_rows, kind_of, probes, ratio
 from ampx._base.matrix import COHERENCE_LIMIT
 from ampx._base.records import Array, Namespace
-from ampx._base.rows import constant, energy, full, real, squared, total
+from ampx._base.rows import constant, energy, full, real, square_root, squared, total
 
 NORM_PROBES = 4  # in a round: enough to tell whether the columns differ, and little memory
 NORM_ROUNDS = 8  # each column's energy is then known to 25%, before pooling
@@ -30,7 +30,7 @@ def survey(engine: Engine, products: Products, weights: Array, like: Array) -> I
     A negative or NaN weight makes that signal's norms NaN.
     """
     xp, (q, p) = engine.xp, products.shape
-    root = full(xp, (1, q), 1, real(xp, like)) if weights is None else xp.sqrt(weights)
+    root = full(xp, (1, q), 1, real(xp, like)) if weights is None else square_root(xp, weights)
     largest = xp.max(root, axis=1, keepdims=True)
     root = xp.astype(root / xp.where(largest > 0, largest, 1.0), real(xp, like).dtype)
     root = xp.where(root > 0, root, 0.0)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ampx._base.matrix import Prepared, Spectrum, decompose
 from ampx._base.records import Array, Namespace
-from ampx._base.rows import gather, squared, times
+from ampx._base.rows import gather, square_root, squared, times
 
 
 class Weighted(NamedTuple):
@@ -55,7 +55,7 @@ class Weighted(NamedTuple):
 
 def weigh(xp: Namespace, base: Prepared, weights: Array, *, spectrum: bool) -> Weighted:
     """The matrix under (n, q) weights. A negative or NaN weight makes that signal's norms NaN."""
-    root = xp.sqrt(weights)
+    root = square_root(xp, weights)
     largest = xp.max(root, axis=1, keepdims=True)
     root = xp.astype(root / xp.where(largest > 0, largest, 1.0), base.norms.dtype)
     length = xp.sqrt(times(xp, root * root, squared(xp, base.atoms).mT))

@@ -16,7 +16,7 @@ from ampx._base.records import (
     Task,
     default_max_iter,
 )
-from ampx._base.rows import choose_rows, full, magnitude, map_arrays
+from ampx._base.rows import choose_rows, full, magnitude, map_arrays, square_root
 from ampx._base.status import Status
 from ampx._inference.model import Marginals, Model, penalties
 from ampx._method import by_products, doubt, estimated, given
@@ -80,7 +80,7 @@ def _weighted(xp: Namespace, signals: Signals, options: Options) -> Array:
     y = xp.astype(signals.y, getattr(xp, options.dtype), copy=False)
     if signals.weights is None:
         return y
-    root = xp.astype(xp.sqrt(signals.weights), getattr(xp, options.real_dtype))[:, None, :]
+    root = xp.astype(square_root(xp, signals.weights), getattr(xp, options.real_dtype))[:, None, :]
     return xp.where(root != 0, y * root, 0.0)
 
 

@@ -69,8 +69,11 @@ class JaxBackend(ArrayApiBackend):
     def widest_float(self) -> str:
         return str(jax.dtypes.canonicalize_dtype(np.float64))
 
-    def precision(self, dtype: str) -> contextlib.AbstractContextManager[Any]:
-        return jax.enable_x64(True) if dtype == "float64" else contextlib.nullcontext()
+    @contextlib.contextmanager
+    def precision(self, dtype: str) -> Iterator[None]:
+        wide = jax.enable_x64(True) if dtype == "float64" else contextlib.nullcontext()
+        with wide, jax.default_matmul_precision("highest"):  # GPUs default to TF32
+            yield
 
     def at_once(self) -> contextlib.AbstractContextManager[Any]:
         return jax.ensure_compile_time_eval()
@@ -97,9 +100,8 @@ class JaxBackend(ArrayApiBackend):
         if any(_single_device(array) is None for array in arrays):
             return operators.solve(products, map_arrays(self.put, signals), witness, options)
         # A program would be compiled anew in every call, since the functions may have changed.
-        with jax.default_matmul_precision("highest"):
-            on_host = map_arrays(self.to_host, signals)
-            return super().solve_by_products(products, on_host, options, progress)
+        on_host = map_arrays(self.to_host, signals)
+        return super().solve_by_products(products, on_host, options, progress)
 
     def chunk_size(self, matrix: Prepared, signals: Signals, options: Options) -> int:
         n, (q, p) = signals.y.shape[0], matrix.shape[1:]
