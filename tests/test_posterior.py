@@ -105,6 +105,27 @@ def test_expected_error_tells_the_lost_from_the_good(engine):
     assert not flagged[error < 0.01].any()
 
 
+@pytest.mark.filterwarnings("ignore:.* did not converge")
+@pytest.mark.parametrize("sigma", [None, 0.02])
+@pytest.mark.parametrize("nonneg", [False, True])
+@pytest.mark.parametrize(("q", "p"), [(20, 70), (36, 90), (64, 150)])
+def test_a_support_that_fits_by_chance_is_in_doubt(q, p, nonneg, sigma):
+    rng = np.random.default_rng(q)
+    A = problems.matrix("gaussian", q, p, rng)
+    sizes = np.repeat([q // 6, 4 * q // 5], 20)[:, None]
+    x = rng.uniform(0.5, 1.5, (40, p)) * rng.permuted(np.arange(p) < sizes, axis=1)
+    x *= 1 if nonneg else rng.choice([-1, 1], x.shape)
+    y = x @ A.T + 0.02 * rng.standard_normal((40, q))
+    options = {"nonneg": nonneg, "prior": ampx.Prior(sigma=sigma)}
+    sparse, averaged = ampx.solve(A, y, **options), ampx.posterior(A, y, **options)
+    for found, estimate in (sparse, sparse.x), (averaged, averaged.mean):
+        error = squared_error(estimate, x) / np.sum(x**2, axis=1)
+        assert np.all(error[:20] < 0.01)
+        assert np.sum(error > 0.05) >= 18  # a crowded signal is seldom recovered
+        assert not np.any(found.expected_error[:20] > 0.03)
+        assert not np.any(found.expected_error[error > 0.05] <= 0.03)
+
+
 @pytest.mark.parametrize("posterior", [False, True])
 def test_past_the_limit_the_marginals_are_kept_and_honest(posterior):
     A, y, x, *_ = problems.table1(20, k=512, q=128)

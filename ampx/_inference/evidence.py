@@ -14,6 +14,7 @@ from ampx._inference.model import Model, noise_floor, slab_energy
 # measurements are few, or cannot tell signal from noise at all, as with an orthogonal matrix.
 QUIET_NOISE = 0.01
 QUIET_MEASUREMENTS = 3.0
+LOUDEST = QUIET_MEASUREMENTS * math.log(1 + 1 / QUIET_NOISE)  # what that adds if all of y is noise
 
 # Noise has to have some size, among many decades, and a fit without any needs no such coincidence.
 # This is its advantage in `surprise`, for noise within this factor of the floor of rounding.

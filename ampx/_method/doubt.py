@@ -2,15 +2,26 @@
 
 from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
-from ampx._base.records import Array, Fit, Namespace
+from ampx._base.records import Array, Fit, Namespace, Options
 from ampx._base.rows import energy, power, total
-from ampx._base.status import Status
+from ampx._base.status import DOUBTFUL, Status
+from ampx._inference import evidence
+from ampx._inference.evidence import Case
 from ampx._inference.model import Marginals
+from ampx._method import starts
+from ampx._method.legs import Trial, as_noise
+from ampx._method.touring import COVERED_ATOMS
 from ampx._search.tolerances import EXACT_FIT, correlation_error
 
 # A row whose energy is below this many eps of the strongest row's leaves no trace in AᴴA.
 FAINT_ROW = 100.0
 FITTED_SHARE = 1e-4  # faint rows count as fitted if less than this share of their y is left
+
+# A fit with more than this many atoms a measurement may be a coincidence, unless it is less
+# surprising than plain noise by so much a measurement. With x ≥ 0, even a wrong fit gains a lead,
+# since y lies in the cone of the atoms.
+CROWDED = 0.25
+SAFE_LEAD, SAFE_LEAD_NONNEG = 0.7, 1.1
 
 
 def expected_error(xp: Namespace, marginals: Marginals, x: Array, norms: Array) -> Array:
@@ -20,6 +31,51 @@ def expected_error(xp: Namespace, marginals: Marginals, x: Array, norms: Array) 
     error = variance if x is None else variance + total(xp, unit * power(xp, x - marginals.mean))
     size = variance + total(xp, unit * power(xp, marginals.mean))
     return (error / xp.where(size == 0, 1.0, size))[:, 0]
+
+
+def marginals_of_fit(xp: Namespace, case: Case, trial: Trial, options: Options) -> Marginals:
+    """Marginals that take a convincing fit's support for certain, and know nothing otherwise."""
+    marginals = starts.certain_marginals(xp, trial.fit, trial.model.noise, case.rows)
+    convincing = (trial.surprise < as_noise(xp, case, options, margin=0.0))[:, None, None]
+    if case.known.noise is None:
+        # With an atom for each measurement, no residual is left to show that there is no noise.
+        # So a sparse answer's error is unknown, and a posterior allows for enough to be in doubt,
+        # magnified as in least squares.
+        energies = case.matrix.rotation().energies()
+        usable = energies > float(xp.finfo(energies.dtype).eps) * xp.max(energies, axis=1)[:, None]
+        spread = total(xp, xp.where(usable, 1 / energies, 0.0)) / case.rows
+        share = 2 * DOUBTFUL if options.posterior else xp.nan
+        allowed = share * spread[:, None, :] * ignorance(xp, case)
+        blind = (trial.fit.freedom[:, None] > case.rows - 0.5)[:, None, :]
+        marginals = marginals._replace(variance=xp.where(blind, allowed, marginals.variance))
+    return marginals._replace(
+        variance=xp.where(convincing, marginals.variance, ignorance(xp, case))
+    )
+
+
+def variance_of_chance(xp: Namespace, case: Case, trial: Trial, options: Options) -> Array:
+    """The (n, 1, 1) variance that allows for a fit being a coincidence.
+
+    Among the countless large supports of a wide matrix, some fit any y. A search ends on one of
+    them and a walk stays near it, so neither sees the others. But such a fit is about as surprising
+    as plain noise, and a true one is far less so.
+    """
+    p, kappa = case.strength.shape[1], case.known.kappa
+    surprise = trial.surprise
+    if kappa is not None:  # the constant that `surprise` leaves out
+        surprise = surprise - 2 * total(xp, xp.log1p(-kappa) + xp.zeros_like(case.strength))[:, 0]
+    lead = as_noise(xp, case, options, margin=0.0) - evidence.LOUDEST - surprise
+    needed = (SAFE_LEAD_NONNEG if options.nonneg else SAFE_LEAD) * options.parts * case.rows
+    chance = xp.minimum(xp.maximum(1 - lead[:, None] / needed, 0.0), 1.0) ** 2
+    crowded = evidence.size(xp, trial.fit) > CROWDED * case.rows
+    countless = crowded & ~evidence.may_be_dense(case) & (p > COVERED_ATOMS)
+    unseen = xp.where(countless, chance * (1 - case.rank / p), 0.0)
+    return unseen[:, None, :] * ignorance(xp, case)
+
+
+def ignorance(xp: Namespace, case: Case) -> Array:
+    """The (n, 1, 1) variance of an entry of x, if nothing but the energy of y is known."""
+    return energy(xp, case.y)[:, None, :] / (case.y.shape[1] * case.strength.shape[1])
 
 
 def review_status(engine: Engine, matrix: Dense, y: Array, fit: Fit) -> Array:

@@ -11,8 +11,8 @@ from collections.abc import Callable
 from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Fit, Namespace, Options
-from ampx._base.rows import energy, full, total
-from ampx._base.status import DOUBTFUL, Status
+from ampx._base.rows import energy, full
+from ampx._base.status import Status
 from ampx._inference import evidence
 from ampx._inference.evidence import SPARE_ATOMS, Case
 from ampx._inference.model import (
@@ -21,7 +21,7 @@ from ampx._inference.model import (
     noise_floor,
     slab_energy,
 )
-from ampx._method import plans, starts
+from ampx._method import doubt, plans, starts
 from ampx._method.legs import (
     CLEAR_SURPRISE,
     Leg,
@@ -55,7 +55,9 @@ def average(
     guess = starts.guess_if_helpful(engine, case, options)
     marginals, status = guess.marginals, full(xp, guess.sound.shape, 0, y, xp.int32)
     if engine.maybe(~guess.sound):
-        variance = xp.where(guess.sound[:, None, None], marginals.variance, _ignorance(xp, case))
+        variance = xp.where(
+            guess.sound[:, None, None], marginals.variance, doubt.ignorance(xp, case)
+        )
         marginals = marginals._replace(variance=variance)
     found = marginals, guess.model.noise, status
     wide = not _could_be_dense(case)
@@ -115,8 +117,11 @@ def _take_legs(
         unconvincing = best.surprise > as_noise(xp, case, options, margin=-CLEAR_SURPRISE)
         kept = xp.any(guess.marginals.variance > 0, axis=(1, 2))
         believed = believed | (kept & unconvincing & setting.incoherent)
-        own = _marginals_of_fit(xp, case, best, options)
+        own = doubt.marginals_of_fit(xp, case, best, options)
         marginals = engine.choose(believed | quest.walked, marginals, own)
+        by_chance = doubt.variance_of_chance(xp, case, best, options)
+        by_chance = xp.where((believed & ~quest.walked)[:, None, None], 0.0, by_chance)
+        marginals = marginals._replace(variance=xp.maximum(marginals.variance, by_chance))
     return best.fit, prior_of(xp, setting, best.model), marginals
 
 
@@ -151,29 +156,3 @@ def _is_trusted(
     dense = evidence.may_be_dense(case) & (trial.model.kappa > DENSE_KAPPA)
     trusted = setting.incoherent & starts.agrees(xp, start, trial.fit) & plausible & ~dense[:, 0]
     return trusted & (options.method == "auto")
-
-
-def _marginals_of_fit(xp: Namespace, case: Case, trial: Trial, options: Options) -> Marginals:
-    """Marginals that take a convincing fit's support for certain, and know nothing otherwise."""
-    marginals = starts.certain_marginals(xp, trial.fit, trial.model.noise, case.rows)
-    convincing = (trial.surprise < as_noise(xp, case, options, margin=0.0))[:, None, None]
-    if case.known.noise is None:
-        # With an atom for each measurement, no residual is left to show that there is no noise.
-        # So a sparse answer's error is unknown, and a posterior allows for enough to be in doubt,
-        # magnified as in least squares.
-        energies = case.matrix.rotation().energies()
-        usable = energies > float(xp.finfo(energies.dtype).eps) * xp.max(energies, axis=1)[:, None]
-        spread = total(xp, xp.where(usable, 1 / energies, 0.0)) / case.rows
-        allowed = ((2 * DOUBTFUL if options.posterior else xp.nan) * spread)[
-            :, None, :
-        ] * _ignorance(xp, case)
-        blind = (trial.fit.freedom[:, None] > case.rows - 0.5)[:, None, :]
-        marginals = marginals._replace(variance=xp.where(blind, allowed, marginals.variance))
-    return marginals._replace(
-        variance=xp.where(convincing, marginals.variance, _ignorance(xp, case))
-    )
-
-
-def _ignorance(xp: Namespace, case: Case) -> Array:
-    """The (n, 1, 1) variance of an entry of x, if nothing but the energy of y is known."""
-    return energy(xp, case.y)[:, None, :] / (case.y.shape[1] * case.strength.shape[1])
