@@ -78,7 +78,7 @@ xp = amended(
     maximum=_with_numbers(compat.maximum, torch.clamp_min),
     minimum=_with_numbers(compat.minimum, torch.clamp_max),
     vecdot=_vecdot,
-    linalg=amended(linalg, eigh=_anywhere(linalg.eigh), svd=_anywhere(linalg.svd)),
+    linalg=amended(linalg, **{name: _anywhere(getattr(linalg, name)) for name in ("eigh", "svd")}),
 )
 
 

@@ -3,7 +3,8 @@
 python examples/inpainting.py [--size 256] [--output inpainting.png]
 
 Each overlapping patch is a sparse sum of cosines. `weights` says which of its pixels were measured,
-so one matrix serves all patches, and the estimates of a pixel are averaged.
+so one matrix serves all patches, and the estimates of a pixel are averaged. The photograph is
+scikit-learn's flower.jpg, by vultilion on Flickr, under CC BY 2.0.
 """
 
 import argparse

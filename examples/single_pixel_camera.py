@@ -4,7 +4,8 @@ python examples/single_pixel_camera.py [--size 256] [--output single_pixel_camer
 
 The camera shows the scene one pattern of ±1 after another, and records one sum for each. Its matrix
 would take 4 GB; as an operator it is a few lines of JAX. The recovery is written for one image, and
-`jax.vmap` maps it over the images, each of which has its own patterns.
+`jax.vmap` maps it over the images, each of which has its own patterns. The photographs are
+scikit-learn's, by vultilion and danielbuechele on Flickr, under CC BY 2.0.
 """
 
 import argparse

@@ -32,20 +32,24 @@ TARGETS = {
     "cupy": ("cupy", "portable"),
 }
 
-SAMPLE = 8  # one case in this many runs in `make test` for each eager library besides NumPy
+# `make test` runs one case in this many of the portable engine: on NumPy, and on other libraries.
+NUMPY_SAMPLE, SAMPLE = 3, 12
 
 
 def is_slow(item):
-    """Whether a case compiles JAX's portable engine, or repeats another in one more library."""
+    """Whether a case compiles JAX's portable engine, or repeats one of the kernel's."""
     params = item.callspec.params if hasattr(item, "callspec") else {}
     target = params.get("solve", params.get("eager_solve"))
     if target == "jax":
         return True
-    if target in TARGETS and TARGETS[target][0] != "numpy":
-        return zlib.crc32(item.name.encode()) % SAMPLE != 0  # the same sample in every run
     names = [value for value in params.values() if isinstance(value, str)]
+    lot = zlib.crc32(item.name.encode())  # the same sample in every run
+    if target in TARGETS and TARGETS[target][0] != "numpy":
+        return lot % SAMPLE != 0 or "thorough" in names
+    if target != "numpy" and "portable" not in names:
+        return False
     in_jax = "jax" in names or hasattr(getattr(item, "module", None), "jax")
-    return in_jax and "portable" in names
+    return (in_jax and "portable" in names) or lot % NUMPY_SAMPLE != 0
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` reads the marks

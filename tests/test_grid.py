@@ -132,7 +132,9 @@ def test_the_kernel_gives_the_portable_marginals(grid, nonneg):
 
 
 @pytest.mark.parametrize("kind", ["nonneg", "complex channels"])
-@pytest.mark.parametrize("target", ["strict", "torch", "jax", "cupy"])
+@pytest.mark.parametrize(
+    "target", ["strict", "torch", pytest.param("jax", marks=pytest.mark.slow), "cupy"]
+)
 def test_every_library_gives_numpys_marginals(target, kind):
     library, engine = TARGETS[target]
     there, back = converters(library)

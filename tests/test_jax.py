@@ -249,6 +249,7 @@ def test_inputs_need_not_be_sharded_alike(kind, sharded):
 
 
 @pytest.mark.parametrize("shape", [(Q,), (N, Q)], ids=["shared", "by signal"])
+@pytest.mark.slow
 def test_weights_under_jit_vmap_and_grad(shape):
     rng = np.random.default_rng(0)
     A, y, _ = small()
@@ -296,6 +297,7 @@ def test_the_posterior_is_mapped_and_refuses_a_derivative():
     assert_allclose(held, mapped.sigma[0], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_constant_incoherent_matrix_leaves_the_walk_out_of_the_program():
     def lines(kind):
         A, y, *_ = problems.table1(4, q=128, p=256, k=5, kind=kind).astype(np.float32)

@@ -199,9 +199,10 @@ def test_the_same_on_every_run_and_in_any_batch(make, settings, dtype, tolerance
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, pytest.param({"method": "thorough", "lam": 1e-4, "rho": 2e-3}, marks=pytest.mark.slow)],
+    [{}, {"method": "thorough", "lam": 1e-4, "rho": 2e-3}],
     ids=["default", "given"],
 )
+@pytest.mark.slow
 def test_the_portable_engine_walks_as_the_kernel_does(make, settings):
     A, y, _, nonneg = make(3, 6)
 
