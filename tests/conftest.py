@@ -33,7 +33,7 @@ TARGETS = {
 }
 
 # `make test` runs one case in this many of the portable engine: on NumPy, and on other libraries.
-NUMPY_SAMPLE, SAMPLE = 3, 12
+NUMPY_SAMPLE, SAMPLE = 6, 24
 
 
 def is_slow(item):

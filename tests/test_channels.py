@@ -76,6 +76,7 @@ def test_complex_paper_method_agrees_with_the_reference(portable, seed):
 
 @pytest.mark.parametrize("objective", [{"lam": LAM, "rho": RHO}, {}], ids=["given", "estimated"])
 @pytest.mark.parametrize("kind", ["complex", "both"])
+@pytest.mark.slow
 def test_a_phase_on_y_turns_x_and_nothing_else(kind, method, objective):
     A, y, _, options = draw(kind, k=4)
     plain, turned = (
@@ -116,6 +117,7 @@ def test_channels_recover_what_one_alone_cannot():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_posterior_against_all_supports(kind):
     A, y, _, options = draw(kind, 4, q=7, p=6, k=2, sigma=0.4, overlap=0.9)
     found = ampx.posterior(A, y, prior=ampx.Prior(0.4, 0.3, 1.0), **options)

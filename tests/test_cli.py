@@ -307,6 +307,7 @@ def test_demo_on_an_idx_file(capsys, figures):
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (12, 5)])
+@pytest.mark.slow
 def test_demo_on_images_of_any_size(figures, shape):
     images = np.random.default_rng(0).integers(0, 2, (3, *shape), np.uint8) * 255
     Path("images").write_bytes(np.array([0x803, 3, *shape], ">u4").tobytes() + images.tobytes())

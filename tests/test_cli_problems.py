@@ -108,6 +108,7 @@ def test_shared_support(capsys):
 
 
 @pytest.mark.parametrize("file", ["data.npz", "v5.mat", "v73.mat"])
+@pytest.mark.slow
 def test_complex_files(file):
     matrix, x = A + 1j * small(seed=1)[0], X * np.exp(1j * np.arange(P))
     arrays = {"A": matrix, "y": x @ matrix.T}

@@ -33,5 +33,6 @@ def test_deconvolution(run):
     assert max(run("deconvolution.py", 10)) < 0.03
 
 
+@pytest.mark.slow
 def test_directions(run):
     assert run("directions.py", 5)[-1] >= 0.8

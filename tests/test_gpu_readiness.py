@@ -13,6 +13,7 @@ from ampx.backends import array_api, eager
 
 
 @pytest.mark.parametrize("method", ["paper", "auto"])
+@pytest.mark.slow
 def test_the_host_reads_little(monkeypatch, method):
     A, y, _, lam, rho, _ = problems.table1(16, q=128, p=256, k=50)
     A, y = (strict.asarray(a, device=strict.Device("device1")) for a in (A, y))

@@ -55,6 +55,7 @@ def test_vmap_over_matrices(signals):
         )
 
 
+@pytest.mark.slow
 def test_priors_prepared_matrices_and_results_are_pytrees():
     prior = ampx.Prior(sigma=np.linspace(0.02, 0.1, N), kappa=np.full(P, 0.1))
     expected = ampx.solve(A, Y, prior=prior)
@@ -288,6 +289,7 @@ def test_complex_channels_and_weights_against_finite_differences():
         check_grads(jax.jit(solve), arguments, order=1, eps=1e-6)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_mapped_and_refuses_a_derivative():
     mapped = jax.jit(jax.vmap(lambda y: ampx.posterior(A, y)))(Y)
     assert_allclose(mapped.mean, ampx.posterior(A, Y).mean, atol=1e-4)

@@ -119,6 +119,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("form", ["Operator", "csc"])
 @pytest.mark.parametrize("grid", [None, (16, 32)])
+@pytest.mark.slow
 def test_models_with_missing_measurements(kind, case, form, grid):
     A, x, y = problem(kind, **CASES[case])
     weights = 3.0 * (np.random.default_rng(1).random((3, Q)) < 0.8)

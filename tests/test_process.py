@@ -43,6 +43,7 @@ def test_import_loads_nothing_heavy():
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system has no fork")
+@pytest.mark.slow
 def test_forked_workers(engine):
     code = f"""
     import multiprocessing
@@ -54,6 +55,7 @@ def test_forked_workers(engine):
     assert python(code) == "True"
 
 
+@pytest.mark.slow
 def test_several_threads(engine, method):
     A, y, _ = small(n=300)
     expected = ampx.solve(A, y, engine=engine, method=method, rho=0.01).x

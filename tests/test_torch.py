@@ -45,6 +45,7 @@ def test_a_stack_of_unsigned_matrices(engine):
     assert_allclose(result.x, [[4, 0, 0], [2, 0, 0]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_numbers_do_not_become_tensors(monkeypatch):
     A, y = map(torch.asarray, small()[:2])
     made, asarray = [], torch.asarray

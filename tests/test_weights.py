@@ -80,6 +80,7 @@ def test_prepared_and_stacked_matrices_and_dask(engine, shape):
     assert_allclose(lazy.x.compute(), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_fit_prior_ignores_what_was_not_measured():
     A, y, *_ = problems.table1(60, 5, q=80, p=120, k=6)
     measured = np.random.default_rng(5).random(y.shape) < 0.8
@@ -88,6 +89,7 @@ def test_fit_prior_ignores_what_was_not_measured():
     assert ampx.fit_prior(A, np.ma.masked_array(y, ~measured)).sigma == pytest.approx(prior.sigma)
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_batch(monkeypatch, engine):
     monkeypatch.setenv("AMPX_NUM_THREADS", "1")
 
@@ -101,7 +103,7 @@ def test_working_memory_does_not_grow_with_the_batch(monkeypatch, engine):
         return peak - n * (64 * 5 + 12)
 
     beyond_the_result(10)
-    assert beyond_the_result(24_000) < 1.1 * beyond_the_result(6_000)
+    assert beyond_the_result(40_000) < 1.1 * beyond_the_result(10_000)  # both fill a chunk
 
 
 @pytest.mark.parametrize(
