@@ -47,7 +47,7 @@ class EagerEngine:
         return choose_rows(xp, mask, take_rows(xp, changed, place), value)
 
     def iterate(self, step: Step, state: Any, fixed: Any, rounds: int, stride: int = 1) -> Any:
-        plan = iter([min(stride, rounds - first) for first in range(0, rounds, stride)])
+        plan = (min(stride, rounds - first) for first in range(0, rounds, stride))
 
         def advance(state: Any, fixed: Any) -> Any:
             steps = next(plan, 0)

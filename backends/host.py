@@ -18,6 +18,12 @@ def _reduction(function: np.ufunc) -> Any:
     return functools.partial(function.reduce, axis=None)
 
 
+def _full(shape: tuple[int, ...], value: Any, dtype: Any, device: Any = None) -> Array:
+    array = np.empty(shape, dtype)
+    array.fill(value)
+    return array
+
+
 # NumPy's functions without their Python wrappers, which take half the time of a small call.
 NAMESPACE = amended(
     np,
@@ -31,6 +37,8 @@ NAMESPACE = amended(
     any=lambda a, **how: a.any(**how),
     mean=lambda a, axis, keepdims=False: np.add.reduce(a, axis, keepdims=keepdims) / a.shape[axis],
     zeros_like=lambda a: np.zeros(a.shape, a.dtype),
+    full=_full,
+    finfo=functools.cache(np.finfo),
 )
 
 
@@ -51,16 +59,16 @@ class HostEngine(EagerEngine):
         super().__init__(NAMESPACE, halt.checkpoint)
 
     def maybe(self, mask: Array, slight: bool = False) -> bool:
-        return bool(np.count_nonzero(mask))
+        return bool(mask if mask.size == 1 else np.count_nonzero(mask))
 
     def choose(self, first: Array, a: Any, b: Any) -> Any:
-        rows = np.flatnonzero(first)
+        rows = first.nonzero()[0]
         if len(rows) in (0, len(first)):
             return a if len(rows) else b
         return _with_rows(rows, len(first), b, take_rows(self.xp, a, rows))
 
     def when(self, mask: Array, change: Step, value: Any, fixed: Any) -> Any:
-        rows = np.flatnonzero(mask)
+        rows = mask.nonzero()[0]
         if len(rows) in (0, len(mask)):
             return change(value, fixed) if len(rows) else value
         return _with_rows(rows, len(mask), value, change(*take_rows(self.xp, (value, fixed), rows)))

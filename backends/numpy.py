@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,14 @@ from ampx._base.records import Answer, Array, Options, Signals
 
 from . import threads
 from .array_api import ArrayApiBackend, signal_bytes
-from .host import HostEngine
+from .host import NAMESPACE, HostEngine
+from .namespace import amended
 from .readiness import own_entries
 
-KERNEL_CHUNK_ENTRIES = 2**17  # of x: a chunk's arrays stay near the core
+# Python's share of a chunk holds the interpreter's lock, so a chunk should be much work: this many
+# multiply-adds in a product with A. But its arrays, of this many entries, should stay in cache.
+KERNEL_CHUNK_WORK = 2**26
+KERNEL_CHUNK_ENTRIES = 2**19
 KERNEL_CHUNK_BYTES = 2**27
 PORTABLE_THREADS = 2  # more would only wait for the interpreter's lock
 FEWEST_FOR_BLAS = 16  # signals in a chunk, so that a pass over a wide matrix serves several
@@ -30,13 +35,16 @@ SMALL_MATRIX = 2**30
 
 class NumpyBackend(ArrayApiBackend):
     def __init__(self) -> None:
-        super().__init__("numpy", np, "cpu")
+        super().__init__("numpy", amended(np, reshape=NAMESPACE.reshape), "cpu")
 
     def put(self, array: Array) -> Array:
         return np.asarray(array)
 
     def get(self, array: Array) -> Array:
         return np.asarray(array)
+
+    def moved(self, record: Any) -> Any:
+        return record
 
     def extremes(self, array: Array) -> tuple[float, float] | None:
         if array.size == 1:
@@ -65,7 +73,8 @@ class NumpyBackend(ArrayApiBackend):
         if options.engine == "portable":
             return super().chunk_size(matrix, signals, options)
         q, p = matrix.shape[1:]
-        size = max(FEWEST_FOR_BLAS, KERNEL_CHUNK_ENTRIES // max(q, p))
+        size = min(KERNEL_CHUNK_WORK // (q * p), KERNEL_CHUNK_ENTRIES // max(q, p))
+        size = max(size, FEWEST_FOR_BLAS, KERNEL_CHUNK_ENTRIES // (4 * max(q, p)))
         entries = 16 * max(q, p) + own_entries(matrix, signals, options)
         return int(min(size, KERNEL_CHUNK_BYTES // (8 * entries)))
 

@@ -67,4 +67,4 @@ def torch_omp(problem: Problem) -> Call:
 
 
 def dense(x: Any) -> np.ndarray:
-    return x.toarray() if hasattr(x, "toarray") else np.asarray(x)
+    return np.asarray(x.toarray() if hasattr(x, "toarray") else x)

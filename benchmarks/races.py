@@ -87,6 +87,7 @@ def wide(seed: int) -> Problem:
 digits = functools.partial(problems.digits, 1500)
 nnls = functools.partial(problems.mixtures, 20_000)
 NO_WORSE: dict[str, Any] = {"error_share": 1.0001}
+NO_COSTLIER: dict[str, Any] = NO_WORSE | {"error": "cost"}
 FAR_BETTER: dict[str, Any] = {"error_share": 1 / 3, "plotted": True}
 
 RACES = [
@@ -102,11 +103,17 @@ RACES = [
     Race("20 non-zeros, default, no parameters", easy, {}, SPAMS, 0.7),
     Race("Patches, paper", patches(40_000), PAPER, SPAMS, 1),
     Race("Patches, default, lam and rho", patches(20_000), AUTO, SPAMS, 0.2),
-    Race(
-        "Patches, default, lam and rho", patches(5000), AUTO, RELEASE, 1, error="cost", **NO_WORSE
-    ),
+    Race("Patches, default, lam and rho", patches(5000), AUTO, RELEASE, 1, **NO_COSTLIER),
     Race("Patches, default, sigma", patches(4000), SIGMA, RELEASE, 1, **NO_WORSE),
-    Race("Patches, half masked, stepwise", patches(20_000), STEPWISE, MASKED, 1, masked=True),
+    Race(
+        "Patches, half masked, stepwise",
+        patches(20_000),
+        STEPWISE,
+        MASKED,
+        1,
+        masked=True,
+        **NO_COSTLIER,
+    ),
     Race("Wide, default, lam and rho", wide, AUTO, SKLEARN, 1, error_share=3),
     Race("Wide, default, no parameters", wide, {}, SKLEARN, 0.5, error_share=3),
     Race("NNLS, default, float64", nnls, AUTO, NNLS, 10, np.float64, **NO_WORSE),

@@ -120,6 +120,7 @@ def main() -> int:
         for name, side in (race.name, ours), (race.peer.name, theirs):
             error = side.errors[race.error]
             text = f"{error:.1%} lost" if race.error == "lost" else f"{race.error} {error:.4g}"
+            text += f", MSE {side.errors['MSE']:.4g}" if race.error == "cost" else ""
             print(f"| {name} | {side.milliseconds:.3g} | {text} ", end="")
         print(f"| {ratio:.2f}× | {race.floor}×{'' if met else ' MISSED'} |", flush=True)
     if args.plot:

@@ -52,10 +52,12 @@ def flatten_matrix(matrix: Prepared, worker: Backend) -> Prepared:
     stack = tuple(matrix.shape[:-2])
 
     def flat(array: Array) -> Array:
-        if not isinstance(array, np.ndarray) and owner(array).name != worker.name:
-            array = to_numpy(array)
-        xp = np if isinstance(array, np.ndarray) else worker.xp
-        return xp.reshape(array, (math.prod(stack), *array.shape[len(stack) :]))
+        shape = math.prod(stack), *array.shape[len(stack) :]
+        if isinstance(array, np.ndarray | np.generic):
+            return array.reshape(shape)
+        if owner(array).name != worker.name:
+            return to_numpy(array).reshape(shape)
+        return worker.xp.reshape(array, shape)
 
     with worker.at_once():
         flattened: Prepared = map_arrays(flat, matrix)

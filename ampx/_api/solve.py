@@ -51,6 +51,9 @@ def prepare(A: Array, *, backend: str | None = None) -> Prepared:
         return prepared.with_given(home.xp.astype(A, getattr(home.xp, dtype), copy=True))
 
 
+RESULT_FIELDS = tuple(field.name for field in fields(Result))
+
+
 def solve(
     A: Array,
     y: Array,
@@ -167,7 +170,7 @@ def solve_quietly(
 ) -> Result:
     """`solve` without its warning. The settings are fields of `Call`."""
     found = run(A, y, Call(parameters, nonneg, **settings))
-    return Result(**{field.name: found[field.name] for field in fields(Result)})
+    return Result(**{name: found[name] for name in RESULT_FIELDS})
 
 
 def collect_parameters(lam: Any, rho: Any, prior: Prior | None, init: Any) -> dict[str, Any]:

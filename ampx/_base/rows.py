@@ -12,10 +12,12 @@ def map_arrays(function: Callable[..., Array], *records: Any) -> Any:
     first = records[0]
     if not isinstance(first, tuple):
         return None if first is None else function(*records)
-    fields = [
-        None if parts[0] is None else map_arrays(function, *parts)
-        for parts in zip(*records, strict=True)
-    ]
+    fields = []
+    for parts in zip(*records, strict=True):
+        if isinstance(parts[0], tuple):
+            fields.append(map_arrays(function, *parts))
+        else:
+            fields.append(None if parts[0] is None else function(*parts))
     return tuple.__new__(type(first), fields)
 
 

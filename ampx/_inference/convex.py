@@ -5,7 +5,9 @@ from ampx._base.matrix import Rotated
 from ampx._base.records import Array, Options
 from ampx._base.rows import full, magnitude, power
 
-ROUNDS = 60  # a search follows, so the answer need not be exact
+# A search follows, so the answer need not be exact. There is a round for every three rows, within
+# these limits, since a short signal has fewer clusters to settle.
+FEWEST_ROUNDS, MOST_ROUNDS = 20, 60
 RELAXATION = 1.7  # a step this many times the plain one, which about halves the rounds needed
 STIFFNESS = 3.0  # ADMM's penalty, in σ over the slab's width
 
@@ -17,7 +19,7 @@ def lasso(
 
     A round makes the same two products as one of message passing.
     """
-    xp, (n, c, _) = engine.xp, y.shape
+    xp, (n, c, q) = engine.xp, y.shape
     sigma = xp.sqrt(noise)[:, None, :]
     penalty = xp.maximum(STIFFNESS * sigma / xp.sqrt(slab)[:, None, :], 1e-4)
     threshold = sigma * (c**0.5) / penalty
@@ -41,4 +43,5 @@ def lasso(
         residual = rotated_y - matrix.forward(xp, sparse + excess)
         return split + RELAXATION * excess + matrix.adjoint(xp, gain * residual)
 
-    return magnitude(xp, shrunk(engine.repeat(round_, full(xp, (n, c, p), 0, y), ROUNDS)))
+    rounds = min(max(q // 3, FEWEST_ROUNDS), MOST_ROUNDS)
+    return magnitude(xp, shrunk(engine.repeat(round_, full(xp, (n, c, p), 0, y), rounds)))

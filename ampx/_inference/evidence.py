@@ -103,9 +103,12 @@ def _rounding(xp: Namespace, case: Case, x_energy: Array) -> Array:
 
 def is_exact(xp: Namespace, case: Case, fit: Fit) -> Array:
     """Whether a fit leaves nothing but rounding, and that is no matter of course: (n, 1)."""
-    entries = case.rows * case.y.shape[1]
-    exact = fit.misfit[:, None] <= EXACT_NOISE * entries * _rounding(xp, case, energy(xp, fit.x))
-    return exact & ((size(xp, fit) < case.rows) | may_be_dense(case))  # any `rows` atoms fit
+    return _is_exact(case, fit, size(xp, fit), _rounding(xp, case, energy(xp, fit.x)))
+
+
+def _is_exact(case: Case, fit: Fit, k: Array, rounding: Array) -> Array:
+    exact = fit.misfit[:, None] <= (EXACT_NOISE * case.y.shape[1]) * case.rows * rounding
+    return exact & ((k < case.rows) | may_be_dense(case))  # any `rows` atoms fit
 
 
 def surprise(xp: Namespace, case: Case, fit: Fit, options: Options) -> Array:
@@ -120,14 +123,14 @@ def surprise(xp: Namespace, case: Case, fit: Fit, options: Options) -> Array:
     floor = _rounding(xp, case, energy(xp, fit.x))
     value = _surprise_of_noise(xp, case, unexplained, floor, options)
     if case.known.noise is None:
-        value = value - EXACT_ADVANTAGE * xp.astype(is_exact(xp, case, fit), value.dtype)
+        value = value - EXACT_ADVANTAGE * xp.astype(_is_exact(case, fit, k, floor), value.dtype)
     value = value + options.parts * options.channels * fit.volume[:, None]
     if options.nonneg:  # a half-Gaussian slab has twice the density
         value = value - 2 * math.log(2) * k
 
     kappa = case.known.kappa
     if kappa is None:  # every size is as likely as any other, and every support of one size
-        choices = math.lgamma(p + 1) - _log_factorial(xp, k) - _log_factorial(xp, p - k)
+        choices = math.lgamma(p + 1) - total(xp, _log_factorial(xp, xp.concat([k, p - k], axis=1)))
     else:
         log_odds = xp.log1p(-kappa) - xp.log(kappa)
         choices = total(xp, xp.where(magnitude(xp, fit.x) > 0, log_odds, 0.0))
@@ -136,22 +139,21 @@ def surprise(xp: Namespace, case: Case, fit: Fit, options: Options) -> Array:
 
 def as_noise(xp: Namespace, case: Case, options: Options) -> Array:
     """The `surprise` of an empty support, were σ unknown."""
-    unknown = case._replace(known=Model())
-    floor = noise_floor(xp, case.y)
-    return _surprise_of_noise(xp, unknown, energy(xp, case.y), floor, options)[:, 0]
+    entries = options.channels * case.rows
+    noise = xp.maximum(energy(xp, case.y) / entries, noise_floor(xp, case.y))
+    return (options.parts * entries * (1 + xp.log(noise)) + LOUDEST)[:, 0]
 
 
 def _surprise_of_noise(
     xp: Namespace, case: Case, unexplained: Array, floor: Array, options: Options
 ) -> Array:
     entries, noise = options.channels * case.rows, case.known.noise
-    loudness = 0.0
     if noise is None:
         noise = xp.maximum(unexplained / entries, floor)
         quiet = xp.maximum(QUIET_NOISE * energy(xp, case.y) / entries, floor)
         loudness = QUIET_MEASUREMENTS * xp.log(1 + noise / quiet)
-        unexplained = noise * entries
-    return options.parts * (unexplained / noise + entries * xp.log(noise)) + loudness
+        return options.parts * entries * (1 + xp.log(noise)) + loudness
+    return options.parts * (unexplained / noise + entries * xp.log(noise))
 
 
 def _log_factorial(xp: Namespace, k: Array) -> Array:

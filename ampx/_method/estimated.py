@@ -153,6 +153,7 @@ def _is_trusted(
     """Whether the search bore message passing out, on a matrix where that is enough."""
     case = setting.case
     plausible = trial.surprise < as_noise(xp, case, options, margin=CLEAR_SURPRISE)
-    dense = evidence.may_be_dense(case) & (trial.model.kappa > DENSE_KAPPA)
-    trusted = setting.incoherent & starts.agrees(xp, start, trial.fit) & plausible & ~dense[:, 0]
+    trusted = setting.incoherent & starts.agrees(xp, start, trial.fit) & plausible
+    if _could_be_dense(case):
+        trusted = trusted & ~(evidence.may_be_dense(case) & (trial.model.kappa > DENSE_KAPPA))[:, 0]
     return trusted & (options.method == "auto")

@@ -148,11 +148,16 @@ def _error(xp: Namespace, marginals: Marginals | None, fit: Fit, units: Units) -
 
 
 def _fit_and_prior(
-    engine: Engine, matrix: AnyKind, signals: Signals, y: Array, units: Units, options: Options
+    engine: Engine,
+    matrix: AnyKind,
+    signals: Signals,
+    y: Array,
+    units: Units,
+    known: Model,
+    options: Options,
 ) -> tuple[Fit, Model, Marginals | None]:
     """A fit, the prior whose cost it minimises, and the marginals if any were found."""
     xp, (q, p) = engine.xp, matrix.shape[1:]
-    known = _units.known_prior(xp, units, signals)
     if isinstance(matrix, Implicit):
         start = _units.signed_start(xp, units, signals.init)
         return by_products.infer(engine, matrix, y, known, units.strength, start, options)
@@ -177,7 +182,7 @@ def _from_prior(
 ) -> Answer:
     """Solve the objective that a prior implies, and report that prior."""
     xp, known = engine.xp, _units.known_prior(engine.xp, units, signals)
-    fit, model, marginals = _fit_and_prior(engine, matrix, signals, y, units, options)
+    fit, model, marginals = _fit_and_prior(engine, matrix, signals, y, units, known, options)
     scale, typical = units.scale, units.typical_norm
     rho = penalties(xp, model, units.strength, options)[1] * scale * scale
     return _sparse_answer(engine, matrix, y, fit, rho, units)._replace(
