@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import peers
 import problems
 from problems import Problem
 
@@ -72,6 +73,16 @@ def synthetic(seed: int) -> Iterator[Figure]:
     yield Figure("120 non-zeros", "nothing", "MSE", mean_mse(solve(problem).x, problem), 3e-4)
 
 
+def spams(seed: int) -> Iterator[Figure]:
+    """The peers on the same signals."""
+    problem = problems.digits(1500, seed)
+    x = peers.dense(peers.spams_lasso(problem.astype(np.float32))())
+    yield Figure("Digits", "`spams.lasso`", "% lost", 100 * problems.share_lost(x, problem.truth))
+    problem = problems.table1(1000, seed)
+    x = peers.dense(peers.spams_omp(problem.astype(np.float32))())
+    yield Figure("Table 1", "`spams.omp`", "MSE", mean_mse(x, problem))
+
+
 def coherent(seed: int) -> Iterator[Figure]:
     for label, problem in (
         ("Patches", problems.patches(2000, seed)),
@@ -97,7 +108,7 @@ def main() -> int:
 
     print("| Problem | Given | Figure | Mean | Range over seeds | Target |\n" + "|---" * 6 + "|")
     missed = 0
-    for group in digits, synthetic, coherent:
+    for group in digits, synthetic, spams, coherent:
         for runs in zip(*map(list, map(group, seeds)), strict=True):
             figure, values = runs[0], [run.value for run in runs]
             target = f"≤ {figure.most:g}" if figure.most < np.inf else ""

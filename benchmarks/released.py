@@ -47,7 +47,8 @@ def folder() -> Path:
 
 
 def environment() -> dict[str, str]:
-    return os.environ | {"PYTHONPATH": str(folder())}
+    paths = filter(None, [str(folder()), os.environ.get("PYTHONPATH")])
+    return os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
 
 
 @functools.cache

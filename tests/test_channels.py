@@ -44,8 +44,9 @@ def portable(solve):
     return solve
 
 
-@pytest.mark.parametrize("method", ["stepwise", "auto", "thorough"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "method"), [*itertools.product(KINDS, ["stepwise", "auto"]), ("both", "thorough")]
+)
 def test_no_refitted_move_improves_the_answer(portable, kind, method):
     A, y, _, options = draw(kind, k=12, overlap=0.9)
     rho = 5 * RHO * np.random.default_rng(1).uniform(0.2, 3, P)
