@@ -179,9 +179,11 @@ def test_a_diverging_start_falls_back_on_both_cold_searches(monkeypatch):
 
 
 def test_a_diverging_start_falls_back_on_the_greedy_path(monkeypatch):
-    A, y, truth, *_ = problems.table1(8, 31, q=128, p=256, k=20)
+    A, _, truth, *_ = problems.table1(8, 31, q=128, p=256, k=20)
+    truth = np.sign(truth)  # no atom stands out, so none enters unless σ is forced down
+    noise = np.random.default_rng(31).standard_normal((8, 128))
+    y = truth @ A.T + 0.01 * noise
     monkeypatch.setattr(passing, "DAMPING", np.inf)
-    noise = np.random.default_rng(31).standard_normal(y.shape)
     assert ampx.solve(A, noise, engine="portable").support.sum(axis=1).mean() < 1
     result = ampx.solve(A, y, engine="portable")
     assert problems.share_lost(result.x, truth) == 0
