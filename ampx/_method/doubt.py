@@ -3,7 +3,7 @@
 from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Fit, Namespace, Options
-from ampx._base.rows import energy, power, total
+from ampx._base.rows import clamp, energy, power, total
 from ampx._base.status import DOUBTFUL, Status
 from ampx._inference import evidence
 from ampx._inference.evidence import Case
@@ -66,7 +66,7 @@ def variance_of_chance(xp: Namespace, case: Case, trial: Trial, options: Options
         surprise = surprise - 2 * total(xp, xp.log1p(-kappa) + xp.zeros_like(case.strength))[:, 0]
     lead = as_noise(xp, case, options, margin=0.0) - evidence.LOUDEST - surprise
     needed = (SAFE_LEAD_NONNEG if options.nonneg else SAFE_LEAD) * options.parts * case.rows
-    chance = xp.minimum(xp.maximum(1 - lead[:, None] / needed, 0.0), 1.0) ** 2
+    chance = clamp(xp, 1 - lead[:, None] / needed, 0.0, 1.0) ** 2
     crowded = evidence.size(xp, trial.fit) > CROWDED * case.rows
     countless = crowded & ~evidence.may_be_dense(case) & (p > COVERED_ATOMS)
     unseen = xp.where(countless, chance * (1 - case.rank / p), 0.0)
