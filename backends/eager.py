@@ -107,9 +107,9 @@ class EagerEngine:
         k = self._slots_for(state.factor.filled, self.moves_per_check, options)
         return descent.grow(self.xp, state, k) if k > state.coefficient.shape[2] else state
 
-    def exchange(self, beliefs: passing.Beliefs, evidence: passing.Evidence, rules: Any) -> Any:
-        step = functools.partial(passing.exchange, self.xp, rules=rules)
-        return self.iterate(step, beliefs, evidence, passing.ROUNDS, ROUNDS_PER_CHECK)
+    def exchange(self, iterates: passing.Iterates, observed: passing.Observed, config: Any) -> Any:
+        step = functools.partial(passing.exchange, self.xp, config=config)
+        return self.iterate(step, iterates, observed, passing.ROUNDS, ROUNDS_PER_CHECK)
 
     def fence(self, values: Any) -> Any:
         return values

@@ -16,7 +16,7 @@ from scipy import fft, ndimage
 import ampx
 from ampx._base.records import Options
 from ampx._inference import neighbours
-from ampx._inference.messages import Rules
+from ampx._inference.messages import Config
 from ampx._inference.model import Model
 from ampx._inference.passing import pass_messages
 from ampx.backends.eager import EagerEngine
@@ -43,14 +43,14 @@ def measured(x, q, rng):
 @pytest.mark.parametrize("nonneg", [False, True])
 @pytest.mark.parametrize("grid", [(1, 1, 1), (1, 1, 9), (1, 2, 5), (3, 1, 2), (4, 5, 6)])
 def test_the_sum_over_neighbours_is_a_correlation_without_its_centre(grid, nonneg):
-    rules = Rules._make([None] * len(Rules._fields))._replace(nonneg=nonneg, grid=grid)
-    line = np.array([*neighbours.taps(rules)[::-1], 1, *neighbours.taps(rules)])
+    config = Config._make([None] * len(Config._fields))._replace(nonneg=nonneg, grid=grid)
+    line = np.array([*neighbours.taps(config)[::-1], 1, *neighbours.taps(config)])
     window = np.einsum("i,j,k->ijk", line, line, line)
     window[(len(line) // 2,) * 3] = 0
     values = np.random.default_rng(0).random((2, *grid))
     values[:, 0, 0, 0] = 1e20  # which must leave no trace in that atom's own sum
     expected = ndimage.correlate(values, window[None], mode="constant")
-    ours = neighbours.around(np, rules, values.reshape(2, 1, -1))
+    ours = neighbours.around(np, config, values.reshape(2, 1, -1))
     np.testing.assert_allclose(ours.reshape(values.shape), expected, rtol=1e-12)
 
 
@@ -179,8 +179,8 @@ def test_a_matrix_need_not_be_formed(engine):
     options = Options("auto", engine, False, p, 1, "float64", grid=grid, posterior=True)
     runner = KernelEngine(Halt()) if engine == "kernel" else EagerEngine(np)
     rows = np.full((2, 1), float(y.shape[2]))
-    found, model, sound = pass_messages(runner, matrix, p, y, rows, Model(), None, options)
-    assert sound.all()
+    found, model, stable = pass_messages(runner, matrix, p, y, rows, Model(), None, options)
+    assert stable.all()
     assert model.kappa.shape == (2, p)
     assert np.sum((found.mean - x) ** 2) < 0.002 * np.sum(x**2)
 

@@ -22,8 +22,8 @@ def marginals(A, y, known=None, nonneg=False, posterior=True):
     prior = Model(*(np.full((1, 1), value) for value in known or ()))
     rows = np.full((n, 1), float(q))
     with np.errstate(all="ignore"):
-        found, _, sound = pass_messages(EagerEngine(np), matrix, p, y, rows, prior, None, options)
-    return found, sound
+        found, _, stable = pass_messages(EagerEngine(np), matrix, p, y, rows, prior, None, options)
+    return found, stable
 
 
 def normal(rng, shape, complex_=False):
@@ -64,8 +64,8 @@ def test_orthogonal_atoms_give_the_exact_marginals(complex_):
     A = np.linalg.qr(normal(rng, (10, 7), complex_))[0]
     x = normal(rng, (6, 1, 7), complex_) * supports(rng, 6, 2, 7)
     y = x @ A.T + 0.3 * normal(rng, (6, 1, 10), complex_)
-    found, sound = marginals(A, y, known)
-    assert sound.all()
+    found, stable = marginals(A, y, known)
+    assert stable.all()
     for i, signal in enumerate(y):
         for ours, exact in zip(found, enumerated(A, signal, *known), strict=True):
             np.testing.assert_allclose(ours[i], exact, atol=1e-8)
@@ -129,19 +129,19 @@ def test_a_support_that_fits_by_chance_is_in_doubt(q, p, nonneg, sigma):
 @pytest.mark.parametrize("posterior", [False, True])
 def test_past_the_limit_the_marginals_are_kept_and_honest(posterior):
     A, y, x, *_ = problems.table1(20, k=512, q=128)
-    found, sound = marginals(A, y[:, None], posterior=posterior)
+    found, stable = marginals(A, y[:, None], posterior=posterior)
     error = squared_error(found.mean[:, 0], x).sum()
-    assert sound.all() if posterior else sound.mean() < 0.5
+    assert stable.all() if posterior else stable.mean() < 0.5
     assert error < 0.92 * np.sum(x**2)
     assert error == pytest.approx(found.variance.sum(), rel=0.35)
 
 
-def test_rounds_that_diverge_are_not_sound():
+def test_rounds_that_diverge_are_not_stable():
     A, y, x, *_ = problems.table1(40, k=30, kind="correlated")
-    found, sound = marginals(A, y[:, None])
-    assert 0 < sound.sum() < len(y)
+    found, stable = marginals(A, y[:, None])
+    assert 0 < stable.sum() < len(y)
     assert np.all(squared_error(found.mean[:, 0], x) < 30 * np.sum(x**2, axis=1))
-    assert not found.mean[~sound].any()
+    assert not found.mean[~stable].any()
 
 
 @pytest.mark.parametrize(
@@ -154,8 +154,8 @@ def test_channels_locate_more_atoms(channels, k, kind):
     x = {"signed": x, "nonneg": np.abs(x), "alike": x[:, :1] + 0.05 * x}[kind]
     x = x * supports(rng, 20, k, 256)
     y = x @ A.T + 0.01 * normal(rng, (20, channels, 64))
-    found, sound = marginals(A, y, nonneg=kind == "nonneg", posterior=False)
-    assert np.mean(sound & (squared_error(found.mean, x) < 0.01 * squared_error(x, 0))) >= 0.9
+    found, stable = marginals(A, y, nonneg=kind == "nonneg", posterior=False)
+    assert np.mean(stable & (squared_error(found.mean, x) < 0.01 * squared_error(x, 0))) >= 0.9
 
 
 def test_complex_atoms_are_recovered_as_if_the_support_were_known():

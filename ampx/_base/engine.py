@@ -52,8 +52,8 @@ class Engine(Protocol):
     def walk(self, matrix: Any, stretch: Any, tally: Any, rules: Any, options: Options) -> Any:
         """Walk a stretch, and return the new tally. May overwrite the old one."""
 
-    def exchange(self, beliefs: Any, evidence: Any, rules: Any) -> Any:
-        """Pass messages until each signal's beliefs are settled."""
+    def exchange(self, iterates: Any, observed: Any, config: Any) -> Any:
+        """Pass messages until each signal's iterates are settled."""
 
     def fence(self, values: Any) -> Any:
         """The same arrays, which a compiler should compute once, not in each loop over them."""

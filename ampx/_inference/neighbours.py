@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ampx._base.records import Array, Namespace
 from ampx._base.rows import full
-from ampx._inference.messages import Levels, Rules, bounded_exp, common_slab
+from ampx._inference.messages import Config, State, bounded_exp, common_slab
 
 ROUNDS = 44  # by then a signal that is still moving only wanders
 
@@ -26,8 +26,8 @@ NONNEG_FLOOR = 0.1
 SIGNED_FLOOR = 1e-5
 
 TINY_LEVEL = 1e-30  # keeps a signal of zeros from dividing by zero
-STEEPEST_TILT = 6.0  # a support with clean edges would drive the tilt to infinity
-LARGEST_STEP = 1.0  # of the bias and the tilt; far from the optimum, Newton's method overshoots
+STEEPEST_ODDS_SLOPE = 6.0  # a support with clean edges would drive it to infinity
+LARGEST_STEP = 1.0  # of the bias and its slope; far from the optimum, Newton's method overshoots
 RIDGE = 1.0  # added to curvatures, which vanish where all levels are alike or all atoms are certain
 FULL_SLOPE = 0.5  # from this slope on, a slab for x ≥ 0 is placed by the neighbours alone
 NARROWEST_SLAB = 0.01  # its least variance, as a share of the mean square of the non-zeros
@@ -37,22 +37,22 @@ LARGEST_SHIFT = 6.0  # beyond, the Mills ratio outgrows the odds that a round ca
 class Strengths(NamedTuple):
     """What a signal has learned of its grid. `u` is the logarithm of an atom's relative level."""
 
-    bias: Array  # an atom's log-odds are bias + tilt · u, plus those of a given κ
-    tilt: Array
+    bias: Array  # an atom's log-odds are bias + odds_slope · u, plus those of a given κ
+    odds_slope: Array
     base: Array  # the slab's log-variance is base + slope · u
     slope: Array  # or, for x ≥ 0, the slab peaks at base + slope · level
     spread: Array  # for x ≥ 0, the variance of the slab's Gaussian
     rounds: Array  # how many have been made
 
 
-def taps(rules: Rules) -> tuple[float, ...]:
+def taps(config: Config) -> tuple[float, ...]:
     """The weights of the neighbours along one axis, from the nearest outwards."""
-    return NONNEG_TAPS if rules.nonneg else SIGNED_TAPS
+    return NONNEG_TAPS if config.nonneg else SIGNED_TAPS
 
 
-def around(xp: Namespace, rules: Rules, values: Array) -> Array:
+def around(xp: Namespace, config: Config, values: Array) -> Array:
     """The weighted sum over each atom's neighbours, for (n, 1, p) values. Edges do not wrap."""
-    shape, weights = tuple(length for length in rules.grid if length > 1), taps(rules)
+    shape, weights = tuple(length for length in config.grid if length > 1), taps(config)
     own, radius = xp.reshape(values, (values.shape[0], *shape)), len(weights)
     # The atom is kept apart throughout: subtracting a large one later would leave only rounding.
     others = xp.zeros_like(own)
@@ -69,10 +69,10 @@ def around(xp: Namespace, rules: Rules, values: Array) -> Array:
     return xp.reshape(others, values.shape)
 
 
-def log_level(xp: Namespace, rules: Rules, level: Array, mean_level: Array) -> Array:
+def log_level(xp: Namespace, config: Config, level: Array, mean_level: Array) -> Array:
     """u, which does not depend on the units of x."""
     scale = 1 / (mean_level + TINY_LEVEL)
-    return xp.log(level * scale + (NONNEG_FLOOR if rules.nonneg else SIGNED_FLOOR))
+    return xp.log(level * scale + (NONNEG_FLOOR if config.nonneg else SIGNED_FLOOR))
 
 
 def chance(xp: Namespace, log_odds: Array) -> Array:
@@ -82,10 +82,10 @@ def chance(xp: Namespace, log_odds: Array) -> Array:
 
 
 def odds_terms(
-    xp: Namespace, strengths: Strengths, u: Array, hint: Array, present: Array
+    xp: Namespace, strengths: Strengths, u: Array, covariate: Array, present: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     """One atom's part in the logistic regression of the inclusion probability on u."""
-    expected = chance(xp, strengths.bias + strengths.tilt * u + hint)
+    expected = chance(xp, strengths.bias + strengths.odds_slope * u + covariate)
     weight = expected * (1 - expected)
     moment = weight * u
     return expected, (present - expected) * u, weight, moment, moment * u
@@ -94,18 +94,18 @@ def odds_terms(
 def fit_odds(
     xp: Namespace, strengths: Strengths, count: Array, wanted: Array, sums: tuple[Array, ...]
 ) -> tuple[Array, Array]:
-    """The bias and the tilt after one Newton step, from the sums of `odds_terms`.
+    """The bias and the slope after one Newton step, from the sums of `odds_terms`.
 
     `count` is the sum of the inclusion probabilities, and `wanted` what the prior's should be.
     """
     expected, gradient, weight, moment, square = sums
     weight = weight + RIDGE
-    centre = moment / weight
-    step = (gradient - centre * (count - expected)) / (square - centre * moment + RIDGE)
+    mean_u = moment / weight
+    step = (gradient - mean_u * (count - expected)) / (square - mean_u * moment + RIDGE)
     step = xp.minimum(xp.maximum(step, -LARGEST_STEP), LARGEST_STEP)
-    tilt = xp.minimum(xp.maximum(strengths.tilt + step, 0.0), STEEPEST_TILT)
+    odds_slope = xp.minimum(xp.maximum(strengths.odds_slope + step, 0.0), STEEPEST_ODDS_SLOPE)
     rise = xp.minimum(xp.maximum((wanted - expected) / weight, -LARGEST_STEP), LARGEST_STEP)
-    return strengths.bias + rise - centre * (tilt - strengths.tilt), tilt
+    return strengths.bias + rise - mean_u * (odds_slope - strengths.odds_slope), odds_slope
 
 
 def peak_terms(
@@ -117,7 +117,7 @@ def peak_terms(
 
 
 def fit_peak(
-    xp: Namespace, rules: Rules, levels: Levels, count: Array, sums: tuple[Array, ...]
+    xp: Namespace, config: Config, state: State, count: Array, sums: tuple[Array, ...]
 ) -> tuple[Array, Array, Array]:
     """For x ≥ 0: the base, the slope and the spread, from the sums of `peak_terms`.
 
@@ -129,13 +129,13 @@ def fit_peak(
     mean = mass / count
     covariance = xp.maximum(product - mean * level, 0.0)
     # Equal levels would leave only rounding to divide by.
-    slope = covariance / (1.001 * square - level * level / count + rules.floor)
+    slope = covariance / (1.001 * square - level * level / count + config.floor)
     base = mean - slope * level / count
     spread = (energy - mean * mass - slope * covariance) / count
-    spread = xp.maximum(spread, NARROWEST_SLAB * levels.slab)
+    spread = xp.maximum(spread, NARROWEST_SLAB * state.slab)
 
     fade = xp.minimum(slope / FULL_SLOPE, 1.0)
-    variance, shift = common_slab(xp, rules, levels)
+    variance, shift = common_slab(xp, config, state)
     peak = shift * xp.sqrt(variance)
     return peak + fade * (base - peak), fade * slope, variance + fade * (spread - variance)
 
@@ -165,13 +165,13 @@ def fit_variance(
     """
     weight, moment, square, inside, count = sums
     weight = xp.maximum(weight, TINY_LEVEL)
-    centre = moment / weight
-    curvature = square / weight - centre * centre
-    step = (centre - inside / count) / (curvature + 0.1 * RIDGE)
+    mean_u = moment / weight
+    curvature = square / weight - mean_u * mean_u
+    step = (mean_u - inside / count) / (curvature + 0.1 * RIDGE)
     slope = xp.minimum(xp.maximum(strengths.slope + step, 0.0), 1.0)
     step = slope - strengths.slope
     return (
-        xp.log(weight / count) - step * (centre - 0.5 * step * curvature),
+        xp.log(weight / count) - step * (mean_u - 0.5 * step * curvature),
         slope,
         strengths.spread,
     )

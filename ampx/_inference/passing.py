@@ -1,4 +1,4 @@
-"""Message passing for a batch: what is believed of each atom, and estimates of the prior."""
+"""Message passing for a batch: each atom's marginal, and estimates of the prior."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from ampx._base.records import Array, Namespace, Options
 from ampx._base.rows import clamp, conj, energy, full, squared
 from ampx._inference import messages as _messages
 from ampx._inference import neighbours as _neighbours
-from ampx._inference.messages import DAMPING, Levels, Rules, Slab
+from ampx._inference.messages import DAMPING, Config, Slab, State
 from ampx._inference.model import Marginals, Model, noise_floor, recoverable
 from ampx._inference.neighbours import Strengths
 
@@ -26,24 +26,24 @@ LARGEST_ENERGY = 25.0
 HARMLESS_MISFIT = 1e-3  # as a share of y's energy; without noise, the rounds stop on their way down
 
 
-class Evidence(NamedTuple):
+class Observed(NamedTuple):
     """What no round changes."""
 
     matrix: Rotated
     y: Array  # (n, c, r) Uᴴy
-    hint: Array  # (m, p) what is known of each atom's odds beforehand, or None
+    covariate: Array  # (m, p) what is known of each atom's odds beforehand, or None
     reach: Array = None  # (1, 1, p) on a grid, 1 over the total weight of each atom's neighbours
     count: Array = None  # (n, 1) on a grid, the number of non-zeros that a given κ implies
 
 
-class Beliefs(NamedTuple):
+class Iterates(NamedTuple):
     """What a round hands to the next."""
 
-    centre: Array  # (n, c, p) the mean of the Gaussian belief
+    extrinsic: Array  # (n, c, p) the mean of the extrinsic message
     mean: Array  # (n, c, p) of the posterior
     variance: Array  # (n, c, p) of the posterior
     probability: Array  # (n, 1, p)
-    levels: Array  # (n, ·) the fields of Levels
+    state: Array  # (n, ·) the fields of State
     done: Array  # (n,)
     strengths: Array = None  # (n, ·) on a grid, the fields of Strengths
 
@@ -58,30 +58,30 @@ def pass_messages(
     rho: Array,
     options: Options,
 ) -> tuple[Marginals, Model, Array]:
-    """Each signal's marginals and prior, and whether its rounds were sound: (n,).
+    """Each signal's marginals and prior, and whether its rounds were stable: (n,).
 
-    Rounds are unsound if they diverged, and the marginals are then zero. As the start of a search,
-    they are also unsound if they found more atoms than y can locate. Those marginals are kept,
+    Rounds are unstable if they diverged, and the marginals are then zero. As the start of a search,
+    they are also unstable if they found more atoms than y can locate. Those marginals are kept,
     since their variance still says how little is known.
 
     `rows` is the (n, 1) number of measurements that count, and `known` holds what is given of the
-    prior. `rho`, if given, is taken as a hint at which atoms are likely, and each signal learns
-    how far to trust it. On a grid, the prior's κ is (n, p).
+    prior. `rho`, if given, is a covariate of the atoms' log-odds, and each signal learns its
+    slope. On a grid, the prior's κ is (n, p).
     """
     xp, c, grid = engine.xp, y.shape[1], options.grid
-    hint = None
+    covariate = None
     if known.kappa is not None:
-        hint = xp.log(known.kappa / (1 - known.kappa))
-        hint = xp.broadcast_to(hint, (hint.shape[0], p))
+        covariate = xp.log(known.kappa / (1 - known.kappa))
+        covariate = xp.broadcast_to(covariate, (covariate.shape[0], p))
     elif rho is not None and rho.shape[1] > 1 and grid is None:
-        hint = _standard_hint(xp, rho)
+        covariate = _standard_covariate(xp, rho)
     *_, depth, height, width = (0, 0, 0) if grid is None else (1, 1, *grid)
-    rules = Rules(
+    config = Config(
         nonneg=options.nonneg,
         learn_noise=known.noise is None,
         learn_slab=known.slab is None,
         learn_odds=known.kappa is None,
-        learn_tilt=known.kappa is None and hint is not None,
+        learn_odds_slope=known.kappa is None and covariate is not None,
         dimensions=float(c * options.parts),
         p=float(p),
         floor=noise_floor(xp, y),
@@ -91,161 +91,172 @@ def pass_messages(
 
     rotated_y, outside = matrix.rotate(xp, y)
     zero = xp.zeros_like(outside)
-    power, limit = xp.maximum(energy(xp, y) / c, rules.floor), _load_limit(xp, rules, rows)
+    power, limit = xp.maximum(energy(xp, y) / c, config.floor), _load_limit(xp, config, rows)
     kappa = FIRST_LOAD * limit / p
     if known.kappa is not None:
         kappa = zero + xp.mean(known.kappa, axis=1, keepdims=True)
-    first = Levels(
+    first = State(
         variance=power / p,
-        look_variance=power / p,
+        pseudo_variance=power / p,
         noise=FIRST_NOISE * power / rows if known.noise is None else zero + known.noise,
         slab=power / (kappa * p) if known.slab is None else zero + known.slab,
         shift=zero,
         kappa=kappa,
-        bias=xp.log(kappa / (1 - kappa)) if rules.learn_odds else zero,
-        tilt=zero if rules.learn_odds else zero + 1,
+        bias=xp.log(kappa / (1 - kappa)) if config.learn_odds else zero,
+        odds_slope=zero if config.learn_odds else zero + 1,
         outside=outside / c,
         spare=rows - rotated_y.shape[2],
         drift=zero,
     )
-    beliefs, evidence = _begin(xp, rules, first, Evidence(matrix, rotated_y, hint))
-    beliefs = engine.exchange(beliefs, evidence, rules)
+    iterates, observed = _begin(xp, config, first, Observed(matrix, rotated_y, covariate))
+    iterates = engine.exchange(iterates, observed, config)
 
-    sound = xp.isfinite(xp.sum(beliefs.levels, axis=1, keepdims=True) + energy(xp, beliefs.mean))
+    stable = xp.isfinite(xp.sum(iterates.state, axis=1, keepdims=True) + energy(xp, iterates.mean))
     if options.posterior or grid is not None:
-        sound = sound & _explains(xp, beliefs, evidence, c * power)
-    parts = beliefs.mean, beliefs.variance, beliefs.probability
-    if engine.maybe(~sound):
-        parts = tuple(xp.where(sound[:, None, :], part, 0.0) for part in parts)
-    if rules.learn_odds and not (rules.learn_tilt or options.posterior or grid):
-        sound = sound & (_unpack(beliefs.levels).kappa * p <= MOST_LOAD * limit)
+        stable = stable & _explains(xp, iterates, observed, c * power)
+    parts = iterates.mean, iterates.variance, iterates.probability
+    if engine.maybe(~stable):
+        parts = tuple(xp.where(stable[:, None, :], part, 0.0) for part in parts)
+    if config.learn_odds and not (config.learn_odds_slope or options.posterior or grid):
+        stable = stable & (_unpack(iterates.state).kappa * p <= MOST_LOAD * limit)
     first = first._replace(noise=power / rows)  # with no atoms, all of y is noise
-    last = _unpack(xp.where(sound, beliefs.levels, xp.concat(first, axis=1)))
+    last = _unpack(xp.where(stable, iterates.state, xp.concat(first, axis=1)))
     if grid is not None:
         plain = kappa if known.kappa is None else known.kappa
-        last = last._replace(kappa=xp.where(sound, _own_kappa(xp, rules, beliefs, evidence), plain))
+        last = last._replace(
+            kappa=xp.where(stable, _own_kappa(xp, config, iterates, observed), plain)
+        )
     marginals = Marginals(parts[0], parts[1], parts[2][:, 0, :])
-    return marginals, Model(last.noise, last.kappa, last.slab), sound[:, 0]
+    return marginals, Model(last.noise, last.kappa, last.slab), stable[:, 0]
 
 
-def _load_limit(xp: Namespace, rules: Rules, rows: Array) -> Array:
+def _load_limit(xp: Namespace, config: Config, rows: Array) -> Array:
     """`recoverable`, where several channels share the work of locating an atom."""
-    alone = recoverable(xp, rows, int(rules.p))
-    if rules.dimensions == 1:
+    alone = recoverable(xp, rows, int(config.p))
+    if config.dimensions == 1:
         return alone
-    rank = xp.minimum(rows, rules.p)
-    return rank / (1 + (rank / alone - 1) / rules.dimensions)
+    rank = xp.minimum(rows, config.p)
+    return rank / (1 + (rank / alone - 1) / config.dimensions)
 
 
-def _standard_hint(xp: Namespace, rho: Array) -> Array:
+def _standard_covariate(xp: Namespace, rho: Array) -> Array:
     """−rho with mean 0 and variance 1, squashed first so that a few huge prices do not drown it."""
     tiny = float(xp.finfo(rho.dtype).smallest_normal)
     size = xp.maximum(xp.abs(rho), tiny)
-    hint = -rho / (size + xp.exp(xp.mean(xp.log(size), axis=1, keepdims=True)))
-    hint = hint - xp.mean(hint, axis=1, keepdims=True)
-    spread = xp.sqrt(xp.mean(hint * hint, axis=1, keepdims=True))
-    return clamp(xp, hint / xp.maximum(spread, 1e-3), -4.0, 4.0)
+    covariate = -rho / (size + xp.exp(xp.mean(xp.log(size), axis=1, keepdims=True)))
+    covariate = covariate - xp.mean(covariate, axis=1, keepdims=True)
+    spread = xp.sqrt(xp.mean(covariate * covariate, axis=1, keepdims=True))
+    return clamp(xp, covariate / xp.maximum(spread, 1e-3), -4.0, 4.0)
 
 
 def _columns(table: Array) -> list[Array]:
     return [table[..., j : j + 1] for j in range(table.shape[-1])]
 
 
-def _unpack(levels: Array) -> Levels:
-    return Levels._make(_columns(levels))
+def _unpack(state: Array) -> State:
+    return State._make(_columns(state))
 
 
 def _begin(
-    xp: Namespace, rules: Rules, first: Levels, evidence: Evidence
-) -> tuple[Beliefs, Evidence]:
-    """The beliefs before the first round, and the evidence with what a grid adds to it."""
-    y, p, zero = evidence.y, int(rules.p), first.drift
+    xp: Namespace, config: Config, first: State, observed: Observed
+) -> tuple[Iterates, Observed]:
+    """The iterates before the first round, and `observed` with what a grid adds to it."""
+    y, p, zero = observed.y, int(config.p), first.drift
     n, c, _ = y.shape
-    beliefs = Beliefs(
-        centre=full(xp, (n, c, p), 0, y),
+    iterates = Iterates(
+        extrinsic=full(xp, (n, c, p), 0, y),
         mean=full(xp, (n, c, p), 0, y),
         variance=full(xp, (n, c, p), 0, zero),
         probability=full(xp, (n, 1, p), 0, zero),
-        levels=xp.concat(first, axis=1),
+        state=xp.concat(first, axis=1),
         done=full(xp, (n,), False, y, xp.bool),
     )
-    if not any(rules.grid):
-        return beliefs, evidence
+    if not any(config.grid):
+        return iterates, observed
     # The first round reads its neighbours from marginals that are the same for all atoms.
-    beliefs = beliefs._replace(
-        variance=beliefs.variance + (first.kappa * first.slab)[:, None, :],
-        probability=beliefs.probability + first.kappa[:, None, :],
+    iterates = iterates._replace(
+        variance=iterates.variance + (first.kappa * first.slab)[:, None, :],
+        probability=iterates.probability + first.kappa[:, None, :],
         strengths=xp.concat(Strengths(first.bias, zero, zero, zero, zero, zero), axis=1),
     )
-    weight = _neighbours.around(xp, rules, full(xp, (1, 1, p), 1, zero))
-    return beliefs, evidence._replace(
+    weight = _neighbours.around(xp, config, full(xp, (1, 1, p), 1, zero))
+    return iterates, observed._replace(
         reach=1 / xp.where(weight > 0, weight, 1.0),
-        count=None if rules.learn_odds else first.kappa * p,
+        count=None if config.learn_odds else first.kappa * p,
     )
 
 
-def _explains(xp: Namespace, beliefs: Beliefs, evidence: Evidence, power: Array) -> Array:
+def _explains(xp: Namespace, iterates: Iterates, observed: Observed, power: Array) -> Array:
     """Whether the marginals are in keeping with y, whose energy is `power`: (n, 1)."""
-    _, c, rank = evidence.y.shape
-    misfit = energy(xp, evidence.y - evidence.matrix.forward(xp, beliefs.mean))
-    doubt = xp.sum(beliefs.variance, axis=(1, 2))[:, None]
-    allowed = LARGEST_MISFIT * (c * rank * _unpack(beliefs.levels).noise + doubt)
+    _, c, rank = observed.y.shape
+    misfit = energy(xp, observed.y - observed.matrix.forward(xp, iterates.mean))
+    doubt = xp.sum(iterates.variance, axis=(1, 2))[:, None]
+    allowed = LARGEST_MISFIT * (c * rank * _unpack(iterates.state).noise + doubt)
     allowed = xp.minimum(allowed + HARMLESS_MISFIT * power, 2 * power)
-    return (misfit <= allowed) & (energy(xp, beliefs.mean) <= LARGEST_ENERGY * power)
+    return (misfit <= allowed) & (energy(xp, iterates.mean) <= LARGEST_ENERGY * power)
 
 
-def exchange(xp: Namespace, beliefs: Beliefs, evidence: Evidence, rules: Rules) -> Beliefs:
+def exchange(xp: Namespace, iterates: Iterates, observed: Observed, config: Config) -> Iterates:
     """One round: two products with the matrix, and one pass of the denoiser."""
-    matrix, channels = evidence.matrix, evidence.y.shape[1]
+    matrix, channels = observed.matrix, observed.y.shape[1]
 
     def summed(terms: Array) -> Array:
         """The sum along the last axis, for an average channel."""
         whole = xp.sum(terms, axis=(1, 2), keepdims=True)
         return whole if terms.shape[1] == 1 else whole / channels
 
-    levels = _unpack(beliefs.levels[:, None, :])
-    residual = evidence.y - matrix.forward(xp, beliefs.centre)
+    state = _unpack(iterates.state[:, None, :])
+    residual = observed.y - matrix.forward(xp, iterates.extrinsic)
     weighted, information, freedom, unexplained = _messages.weigh(
-        levels, matrix.energies()[:, None, :], residual
+        state, matrix.energies()[:, None, :], residual
     )
     sums = summed(information), summed(freedom), summed(squared(xp, unexplained))
-    levels, gain = _messages.after_linear(xp, rules, levels, *sums)
-    look = beliefs.centre + matrix.adjoint(xp, gain * weighted)
+    state, gain = _messages.after_linear(xp, config, state, *sums)
+    pseudo_data = iterates.extrinsic + matrix.adjoint(xp, gain * weighted)
 
     strengths = None
-    if beliefs.strengths is None:
-        slab, log_odds = _messages.common_slab(xp, rules, levels), levels.bias
+    if iterates.strengths is None:
+        slab, log_odds = _messages.common_slab(xp, config, state), state.bias
     else:
-        strengths, slab, log_odds = _from_neighbours(xp, rules, levels, beliefs, evidence)
-    (sharpness, offset, width), breadth = _messages.denoiser(xp, rules, levels.look_variance, slab)
-    z = look * sharpness + offset
+        strengths, slab, log_odds = _from_neighbours(xp, config, state, iterates, observed)
+    (sharpness, offset, width), breadth = _messages.denoiser(
+        xp, config, state.pseudo_variance, slab
+    )
+    z = pseudo_data * sharpness + offset
     own = pooled = squared(xp, z)
-    if rules.dimensions > 1:
-        each = 2 * xp.log(_messages.cut_gaussian(xp, z)[0]) if rules.nonneg else own
+    if config.dimensions > 1:
+        each = 2 * xp.log(_messages.cut_gaussian(xp, z)[0]) if config.nonneg else own
         worth = _independent_share(xp, weighted) if channels > 1 else 1.0
-        pooled = worth * rules.dimensions * xp.mean(each, axis=1, keepdims=True)
+        pooled = worth * config.dimensions * xp.mean(each, axis=1, keepdims=True)
         breadth = worth * breadth
     log_odds = log_odds + breadth
-    hint = None if evidence.hint is None else evidence.hint[:, None, :]
-    if hint is not None:
-        log_odds = log_odds + levels.tilt * hint
-    present, x, variance = _messages.denoise(xp, rules, z, own, pooled, width, log_odds)
-    mass = summed(x) if rules.nonneg else None
-    hinted = summed(present * hint) if rules.learn_tilt else None
-    levels, of_x, of_look = _messages.after_prior(
-        xp, rules, levels, summed(present), mass, summed(variance), summed(squared(xp, x)), hinted
+    covariate = None if observed.covariate is None else observed.covariate[:, None, :]
+    if covariate is not None:
+        log_odds = log_odds + state.odds_slope * covariate
+    present, x, variance = _messages.denoise(xp, config, z, own, pooled, width, log_odds)
+    mass = summed(x) if config.nonneg else None
+    covariate_sum = summed(present * covariate) if config.learn_odds_slope else None
+    state, of_x, of_pseudo_data = _messages.after_prior(
+        xp,
+        config,
+        state,
+        summed(present),
+        mass,
+        summed(variance),
+        summed(squared(xp, x)),
+        covariate_sum,
     )
 
-    change = of_x * x - of_look * look - beliefs.centre
-    done = ~_messages.is_unsettled(rules, levels, summed(squared(xp, change)))
+    change = of_x * x - of_pseudo_data * pseudo_data - iterates.extrinsic
+    done = ~_messages.is_unsettled(config, state, summed(squared(xp, change)))
     if strengths is not None:
         done = done | (strengths.rounds >= _neighbours.ROUNDS)
-    return Beliefs(
-        centre=beliefs.centre + DAMPING * change,
+    return Iterates(
+        extrinsic=iterates.extrinsic + DAMPING * change,
         mean=x,
         variance=variance,
         probability=present,
-        levels=xp.concat(levels, axis=2)[:, 0, :],
+        state=xp.concat(state, axis=2)[:, 0, :],
         done=done[:, 0, 0],
         strengths=None if strengths is None else xp.concat(strengths, axis=2)[:, 0, :],
     )
@@ -265,51 +276,51 @@ def _independent_share(xp: Namespace, residual: Array) -> Array:
 
 
 def _surroundings(
-    xp: Namespace, rules: Rules, beliefs: Beliefs, evidence: Evidence
+    xp: Namespace, config: Config, iterates: Iterates, observed: Observed
 ) -> tuple[Array, Array, Array, Array]:
     """Each atom's level and u, and its own E[x] and E|x|² in an average channel: (n, 1, p)."""
-    mean, second = beliefs.mean, squared(xp, beliefs.mean) + beliefs.variance
+    mean, second = iterates.mean, squared(xp, iterates.mean) + iterates.variance
     if mean.shape[1] > 1:
         second = xp.mean(second, axis=1, keepdims=True)
-        mean = xp.mean(mean, axis=1, keepdims=True) if rules.nonneg else None
-    level = _neighbours.around(xp, rules, mean if rules.nonneg else second) * evidence.reach
-    u = _neighbours.log_level(xp, rules, level, xp.mean(level, axis=2, keepdims=True))
+        mean = xp.mean(mean, axis=1, keepdims=True) if config.nonneg else None
+    level = _neighbours.around(xp, config, mean if config.nonneg else second) * observed.reach
+    u = _neighbours.log_level(xp, config, level, xp.mean(level, axis=2, keepdims=True))
     return level, u, mean, second
 
 
 def _from_neighbours(
-    xp: Namespace, rules: Rules, levels: Levels, beliefs: Beliefs, evidence: Evidence
+    xp: Namespace, config: Config, state: State, iterates: Iterates, observed: Observed
 ) -> tuple[Strengths, Slab, Array]:
     """Fit the strengths to the last marginals. Returns them, and each atom's slab and log-odds."""
 
     def summed(terms: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(xp.sum(term, axis=2, keepdims=True) for term in terms)
 
-    old, present = Strengths._make(_columns(beliefs.strengths[:, None, :])), beliefs.probability
-    level, u, mean, second = _surroundings(xp, rules, beliefs, evidence)
-    hint = 0.0 if evidence.hint is None else evidence.hint[:, None, :]
+    old, present = Strengths._make(_columns(iterates.strengths[:, None, :])), iterates.probability
+    level, u, mean, second = _surroundings(xp, config, iterates, observed)
+    covariate = 0.0 if observed.covariate is None else observed.covariate[:, None, :]
     count = xp.sum(present, axis=2, keepdims=True)
-    wanted = levels.kappa * rules.p if rules.learn_odds else evidence.count[:, None, :]
-    sums = summed(_neighbours.odds_terms(xp, old, u, hint, present))
-    bias, tilt = _neighbours.fit_odds(xp, old, count, wanted, sums)
-    if rules.nonneg:
+    wanted = state.kappa * config.p if config.learn_odds else observed.count[:, None, :]
+    sums = summed(_neighbours.odds_terms(xp, old, u, covariate, present))
+    bias, odds_slope = _neighbours.fit_odds(xp, old, count, wanted, sums)
+    if config.nonneg:
         sums = summed(_neighbours.peak_terms(level, present, mean, second))
-        fitted = _neighbours.fit_peak(xp, rules, levels, count, sums)
-        new = Strengths(bias, tilt, *fitted, old.rounds + 1)
+        fitted = _neighbours.fit_peak(xp, config, state, count, sums)
+        new = Strengths(bias, odds_slope, *fitted, old.rounds + 1)
         slab = Slab(new.spread, _neighbours.own_shift(xp, new, level))
     else:
         sums = summed(_neighbours.variance_terms(xp, old, u, present, second))
         fitted = _neighbours.fit_variance(xp, old, sums)
-        new = Strengths(bias, tilt, *fitted, old.rounds + 1)
-        slab = Slab(_neighbours.own_variance(xp, new, u), levels.shift)
-    return new, slab, bias + tilt * u
+        new = Strengths(bias, odds_slope, *fitted, old.rounds + 1)
+        slab = Slab(_neighbours.own_variance(xp, new, u), state.shift)
+    return new, slab, bias + odds_slope * u
 
 
-def _own_kappa(xp: Namespace, rules: Rules, beliefs: Beliefs, evidence: Evidence) -> Array:
+def _own_kappa(xp: Namespace, config: Config, iterates: Iterates, observed: Observed) -> Array:
     """Each atom's prior probability, from its neighbours' last marginals: (n, p)."""
-    strengths = Strengths._make(_columns(beliefs.strengths))
-    u = _surroundings(xp, rules, beliefs, evidence)[1][:, 0, :]
-    log_odds = strengths.bias + strengths.tilt * u
-    if evidence.hint is not None:
-        log_odds = log_odds + evidence.hint
+    strengths = Strengths._make(_columns(iterates.strengths))
+    u = _surroundings(xp, config, iterates, observed)[1][:, 0, :]
+    log_odds = strengths.bias + strengths.odds_slope * u
+    if observed.covariate is not None:
+        log_odds = log_odds + observed.covariate
     return xp.minimum(_neighbours.chance(xp, log_odds), HIGHEST_KAPPA)

@@ -17,7 +17,7 @@ from ampx._base.implicit import Implicit, probes, ratio
 from ampx._base.records import Array, Namespace, Options
 from ampx._base.rows import choose_rows, clamp, energy, full, power, squared, total
 from ampx._inference import messages, proximal
-from ampx._inference.messages import SETTLED_DRIFT, SETTLED_MOVEMENT, Rules, Slab
+from ampx._inference.messages import SETTLED_DRIFT, SETTLED_MOVEMENT, Config, Slab
 from ampx._inference.model import Marginals, Model, noise_floor, price, recoverable, slab_energy
 from ampx._inference.passing import FIRST_LOAD
 
@@ -199,18 +199,18 @@ def _denoise(
 ) -> Marginals:
     """The marginals, given a look at x with this variance. The slab and κ may differ by atom."""
     dimensions = float(options.channels * options.parts)
-    # Of the rules, the denoiser reads only these two.
-    rules = Rules._make([None] * len(Rules._fields))
-    rules = rules._replace(nonneg=options.nonneg, dimensions=dimensions)
+    # Of the config, the denoiser reads only these two.
+    config = Config._make([None] * len(Config._fields))
+    config = config._replace(nonneg=options.nonneg, dimensions=dimensions)
     variance, slab, kappa = (a[:, None, :] for a in (variance, slab, kappa))
     (sharpness, _, width), breadth = messages.denoiser(
-        xp, rules, variance, Slab(slab, xp.zeros_like(variance[:, :, :1]))
+        xp, config, variance, Slab(slab, xp.zeros_like(variance[:, :, :1]))
     )
     z = look * sharpness
     own = squared(xp, z)
     pooled = dimensions * xp.mean(own, axis=1, keepdims=True)
     log_odds = xp.log(kappa / (1 - kappa)) + breadth
-    present, mean, variance = messages.denoise(xp, rules, z, own, pooled, width, log_odds)
+    present, mean, variance = messages.denoise(xp, config, z, own, pooled, width, log_odds)
     return Marginals(mean, variance, present[:, 0, :])
 
 

@@ -95,7 +95,7 @@ def begin(engine: Engine, problem: Problem, start: Array, k: int, options: Optio
         factor, rows = _factor.load(engine, problem.matrix, problem.diagonal, start != 0, k)
         coefficient = respond(xp, factor.inverse, to_slots(xp, factor, correlation)).whole
         anchor = to_slots(xp, factor, start)
-        correlation = correlation - _push(engine, problem, factor, coefficient)
+        correlation = correlation - _gram_product(engine, problem, factor, coefficient)
         if options.exact:
             panel = xp.matmul(factor.inverse, rows)
             pivot = pivot - xp.sum(squared(xp, panel), axis=1)
@@ -134,9 +134,9 @@ def move(engine: Engine, state: State, problem: Problem, options: Options) -> St
     noise = correlation_noise(xp, problem, state.coefficient)
     state, choice = _choose(xp, state, problem, noise, options)
     choice = engine.fence(choice)
-    response, pull = respond_to(xp, state, problem, choice), pull_of(xp, state, choice)
-    state, weight = _examine(xp, state, problem, choice, response, pull, options)
-    return apply(engine, state, problem, choice, response, weight, pull)
+    response, numerator = respond_to(xp, state, problem, choice), numerator_of(xp, state, choice)
+    state, weight = _examine(xp, state, problem, choice, response, numerator, options)
+    return apply(engine, state, problem, choice, response, weight, numerator)
 
 
 def respond_to(xp: Namespace, state: State, problem: Problem, choice: Choice) -> Response:
@@ -147,8 +147,8 @@ def respond_to(xp: Namespace, state: State, problem: Problem, choice: Choice) ->
     return respond(xp, factor.inverse, xp.where(choice.inserting, overlap, axis))
 
 
-def pull_of(xp: Namespace, state: State, choice: Choice) -> Array:
-    """What drives a move, (n, c, 1): an entering atom's correlation, or a leaving one's x."""
+def numerator_of(xp: Namespace, state: State, choice: Choice) -> Array:
+    """The c of a step c / s, or the x of a step x / h: (n, c, 1)."""
     entering = gather(xp, state.correlation, choice.atom)
     leaving = gather(xp, state.coefficient, choice.slot)
     return xp.where(choice.inserting[:, None, :], entering, leaving)
@@ -161,7 +161,7 @@ def apply(
     choice: Choice,
     response: Response,
     weight: Array,
-    pull: Array,
+    numerator: Array,
 ) -> State:
     """Make a move. `weight` is that of its rank-one change to G_SS⁻¹: 1/s, −1/h, or 0 to stay."""
     xp, factor, x = engine.xp, state.factor, state.coefficient
@@ -169,7 +169,7 @@ def apply(
     direction = xp.where(
         choice.inserting, xp.astype(here, x.dtype) - response.whole, response.whole
     )
-    direction, weight, advance = engine.fence((direction, weight, weight[:, None, :] * pull))
+    direction, weight, advance = engine.fence((direction, weight, weight[:, None, :] * numerator))
 
     moved, entered = weight != 0, weight > 0
     chosen = count_up(xp, state.banned.shape[1], x) == choice.atom
@@ -180,11 +180,11 @@ def apply(
         atom_of_slot=xp.where(here & entered, choice.atom, factor.atom_of_slot),
         slot_of_atom=xp.where(chosen & entered, choice.slot + 1, factor.slot_of_atom),
     )
-    push = _push(engine, problem, during, direction[:, None, :])
+    gram_product = _gram_product(engine, problem, during, direction[:, None, :])
     filled = factor.filled ^ (here & moved)
     if state.pivot is not None:  # an insertion multiplies the determinant by s, and a removal by h
         state = state._replace(
-            pivot=state.pivot - weight * power(xp, push),
+            pivot=state.pivot - weight * power(xp, gram_product),
             log_det=state.log_det - xp.log(xp.abs(xp.where(moved, weight, 1.0))),
         )
     spread = state.inverse_diagonal + weight * squared(xp, direction)
@@ -196,13 +196,13 @@ def apply(
         ),
         coefficient=xp.where(filled[:, None, :], x + advance * direction[:, None, :], 0.0),
         inverse_diagonal=xp.where(filled, spread, 0.0),
-        correlation=state.correlation - advance * push,
+        correlation=state.correlation - advance * gram_product,
         banned=(state.banned | chosen) & ~moved,
         n_iter=state.n_iter + xp.astype(moved & ~choice.stepping_back, xp.int32),
     )
 
 
-def _push(engine: Engine, problem: Problem, factor: Factor, by_slot: Array) -> Array:
+def _gram_product(engine: Engine, problem: Problem, factor: Factor, by_slot: Array) -> Array:
     """G[:, S] times a vector over the slots."""
     xp, matrix, spread = engine.xp, problem.matrix, engine.to_atoms(factor, by_slot)
     atoms = matrix.few_atoms(xp, factor.atom_of_slot)
@@ -305,7 +305,7 @@ def _examine(
     problem: Problem,
     choice: Choice,
     response: Response,
-    pull: Array,
+    numerator: Array,
     options: Options,
 ) -> tuple[State, Array]:
     """Check the move against fresh values of s or h. Returns its weight, which is 0 if refused."""
@@ -313,13 +313,13 @@ def _examine(
     own, rho = gather(xp, problem.diagonal, choice.atom), gather(xp, problem.rho, choice.atom)
     pivot, floor = fresh_pivot(xp, own, response)
     weight = 1 / xp.where(inserting, pivot, -response.energy)
-    gain = weight * power(xp, pull)  # in the fit alone; negative for a removal
+    gain = weight * power(xp, numerator)  # in the fit alone; negative for a removal
     accepted = (inserting & (pivot > floor) & (gain > rho)) | (choice.removing & (-gain < rho))
 
     if options.nonneg:
         # A refit that leaves x ≥ 0 must be cut short, and may then gain less than it promised. The
         # move stands if changing its own coefficient alone pays, or if the first cut still does.
-        x, c = state.coefficient[:, 0, :], pull[:, 0, :]
+        x, c = state.coefficient[:, 0, :], numerator[:, 0, :]
         step = weight * c
         here = count_up(xp, x.shape[1], x) == choice.slot
         alone = xp.where(inserting, c * c > rho * own, c * c * own < rho)
@@ -364,11 +364,11 @@ def finish(engine: Engine, state: State, problem: Problem, options: Options) -> 
         x = engine.to_atoms(factor, last[0])
         if atoms is None:
             residual = problem.y - matrix.forward(xp, x)
-            pull = to_slots(xp, factor, matrix.adjoint(xp, residual))
+            correlation = to_slots(xp, factor, matrix.adjoint(xp, residual))
         else:
             residual = problem.y - times(xp, last[0], atoms)
-            pull = adjoint_times(xp, residual, atoms)
-        correction = respond(xp, factor.inverse, pull - ridge[:, None, :] * last[0])
+            correlation = adjoint_times(xp, residual, atoms)
+        correction = respond(xp, factor.inverse, correlation - ridge[:, None, :] * last[0])
         better = last[0] + correction.whole
         return xp.maximum(better, 0.0) if options.nonneg else better, x, residual, correction.energy
 

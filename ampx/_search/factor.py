@@ -147,8 +147,8 @@ def _invert(engine: Engine, block: Array) -> Array:
     # Libraries report a failed factorisation in different ways, or not at all. So check:
     # F G Fᴴ must leave a vector as it is, and the rows (−u, 1)/√s must pass the search's own test.
     probe = adjoint_times(xp, times(xp, xp.sum(inverse, axis=1), block), inverse)
-    sound = pivot_floor(xp, xp.sum(squared(xp, inverse), axis=2)) < 1
-    healthy = xp.all(sound & (xp.abs(probe - 1) < 0.5), axis=1)
+    independent = pivot_floor(xp, xp.sum(squared(xp, inverse), axis=2)) < 1
+    healthy = xp.all(independent & (xp.abs(probe - 1) < 0.5), axis=1)
 
     def border(state: _Bordering, block: Array) -> _Bordering:
         """The slow way, for blocks that failed: add one row at a time, and skip dependent ones."""

@@ -243,6 +243,6 @@ def _flip(
     pivot, floor = fresh_pivot(xp, gather(xp, problem.diagonal, atom), response)
     moved = (inserting & (pivot > floor)) | choice.removing
     weight = xp.where(moved, 1 / xp.where(inserting, pivot, -response.energy), 0.0)
-    pull = descent.pull_of(xp, state, choice)
-    state = descent.apply(engine, state, problem, choice, response, weight, pull)
-    return state, weight * power(xp, pull), moved
+    numerator = descent.numerator_of(xp, state, choice)
+    state = descent.apply(engine, state, problem, choice, response, weight, numerator)
+    return state, weight * power(xp, numerator), moved

@@ -159,9 +159,9 @@ class TracedEngine:
             self, run, tally, _walk.pose(jnp, matrix, stretch, options), waiting, size
         )
 
-    def exchange(self, beliefs: Any, evidence: Any, rules: Any) -> Any:
-        step = functools.partial(passing.exchange, self.xp, rules=rules)
-        return self.iterate(step, beliefs, evidence, passing.ROUNDS)
+    def exchange(self, iterates: Any, observed: Any, config: Any) -> Any:
+        step = functools.partial(passing.exchange, self.xp, config=config)
+        return self.iterate(step, iterates, observed, passing.ROUNDS)
 
     def fence(self, values: Any) -> Any:
         if not self.on_cpu:

@@ -6,8 +6,8 @@ import numpy as np
 
 from ampx._base.matrix import Prepared
 from ampx._base.records import Array, Fit, Options, Task
-from ampx._inference.messages import Rules
-from ampx._inference.passing import Beliefs, Evidence
+from ampx._inference.messages import Config
+from ampx._inference.passing import Iterates, Observed
 from ampx._search import draws
 from ampx._search.walk import Stretch, Tally
 
@@ -90,9 +90,9 @@ class KernelEngine(host.HostEngine):
         self.checkpoint()
         return tally
 
-    def exchange(self, beliefs: Beliefs, evidence: Evidence, rules: Rules) -> Any:
-        if rules.dimensions > 1:
-            return super().exchange(beliefs, evidence, rules)
-        settled = rounds.run(self, beliefs, evidence, rules, self._halt)
+    def exchange(self, iterates: Iterates, observed: Observed, config: Config) -> Any:
+        if config.dimensions > 1:
+            return super().exchange(iterates, observed, config)
+        settled = rounds.run(self, iterates, observed, config, self._halt)
         self.checkpoint()
         return settled

@@ -8,12 +8,12 @@ import numpy as np
 from ampx._base.records import Array
 from ampx._inference import messages as _messages
 from ampx._inference import neighbours as _neighbours
-from ampx._inference.messages import Levels, Rules, Slab
+from ampx._inference.messages import Config, Slab, State
 from ampx._inference.neighbours import ROUNDS, Strengths
 
 from . import simd
 from .jit import borrow, entry, inline, routine
-from .messages import denoise_signal, read_levels
+from .messages import denoise_signal, read_state
 from .simd import BYTES, keep_first, load, load_first, store, total
 from .views import frozen
 
@@ -36,13 +36,13 @@ def _padded(p: int) -> int:
     return -(-p // BYTES) * BYTES
 
 
-def stencil(rules: Rules, reach: Array) -> tuple[Array, Array, Array]:
+def stencil(config: Config, reach: Array) -> tuple[Array, Array, Array]:
     """The grid as seen from a flat row: offsets (axes, k), weights (axes, k, ·) and `reach`.
 
     Along each axis, atom j has the neighbours j + offset, with a weight of zero beyond an edge. The
     rows are padded with zeros to whole vectors.
     """
-    shape, taps, p = [n for n in rules.grid if n > 1], _neighbours.taps(rules), len(reach)
+    shape, taps, p = [n for n in config.grid if n > 1], _neighbours.taps(config), len(reach)
     steps = [sign * distance for distance in range(1, len(taps) + 1) for sign in (-1, 1)]
     offsets = np.zeros((len(shape), len(steps)), np.int64)
     weights = np.zeros((*offsets.shape, _padded(p)), reach.dtype)
@@ -80,13 +80,13 @@ def _totals(a: tuple) -> tuple:
 
 
 @routine
-def _find_levels(rules: Rules, mean: Array, variance: Array, grid: tuple, room: tuple) -> float:
+def _find_levels(config: Config, mean: Array, variance: Array, grid: tuple, room: tuple) -> float:
     """Write each atom's level into the first of the three rows, and return their mean."""
     (offsets, weights, reach), p, step = grid[2:], mean.size, simd.lanes(mean)
     wide, level, own, margin = room[0], room[1][0], room[1][2], len(reach)
     for j in range(0, p, step):
         x = load_first(mean, j, p - j)
-        store(own, j, x if rules.nonneg else x * x + load_first(variance, j, p - j))
+        store(own, j, x if config.nonneg else x * x + load_first(variance, j, p - j))
         store(level, j, simd.full(mean, 0))
     for axis in range(len(offsets)):
         for j in range(0, p, step):
@@ -107,36 +107,45 @@ def _find_levels(rules: Rules, mean: Array, variance: Array, grid: tuple, room: 
 
 @routine
 def _fit(
-    rules: Rules, levels: Levels, beliefs: tuple, i: int, grid: tuple, hint: Array, room: tuple
+    config: Config,
+    state: State,
+    iterates: tuple,
+    i: int,
+    grid: tuple,
+    covariate: Array,
+    room: tuple,
 ) -> Strengths:
     """Fit signal i's strengths to its last marginals, and leave u in the second row."""
-    mean, variance, probability = beliefs[1][i], beliefs[2][i], beliefs[3][i]
+    mean, variance, probability = iterates[1][i], iterates[2][i], iterates[3][i]
     s, p, step = grid[0][i], mean.size, simd.lanes(mean)
     old = Strengths(s[0], s[1], s[2], s[3], s[4], s[5])
-    mean_level = _find_levels(rules, mean, variance, grid, room)
+    mean_level = _find_levels(config, mean, variance, grid, room)
     level_row, u_row = room[1][0], room[1][1]
     for j in range(0, p, step):
-        store(u_row, j, _neighbours.log_level(simd, rules, load(level_row, j), mean_level))
+        store(u_row, j, _neighbours.log_level(simd, config, load(level_row, j), mean_level))
 
     zero = found = simd.full(mean, 0)
     odds = slab = zero, zero, zero, zero, zero
     for j in range(0, p, step):
         left, u = p - j, load(u_row, j)
         present, x = load_first(probability, j, left), load_first(mean, j, left)
-        second, lean = x * x + load_first(variance, j, left), load_first(hint, j, hint.size - j)
+        second, value = (
+            x * x + load_first(variance, j, left),
+            load_first(covariate, j, covariate.size - j),
+        )
         found = found + present
-        odds = _add(odds, _neighbours.odds_terms(simd, old, u, lean, present), left)
-        if rules.nonneg:
+        odds = _add(odds, _neighbours.odds_terms(simd, old, u, value, present), left)
+        if config.nonneg:
             terms = _neighbours.peak_terms(load(level_row, j), present, x, second)
         else:
             terms = _neighbours.variance_terms(simd, old, u, present, second)
         slab = _add(slab, terms, left)
 
     count, sums = total(found), _totals(slab)
-    wanted = levels.kappa * rules.p if rules.learn_odds else grid[1][i, 0]
+    wanted = state.kappa * config.p if config.learn_odds else grid[1][i, 0]
     s[0], s[1] = _neighbours.fit_odds(simd, old, count, wanted, _totals(odds))
-    if rules.nonneg:
-        s[2], s[3], s[4] = _neighbours.fit_peak(simd, rules, levels, count, sums)
+    if config.nonneg:
+        s[2], s[3], s[4] = _neighbours.fit_peak(simd, config, state, count, sums)
     else:
         s[2], s[3], s[4] = _neighbours.fit_variance(simd, old, sums)
     s[5] += 1
@@ -144,34 +153,40 @@ def _fit(
 
 
 @routine
-def _spread_prior(rules: Rules, levels: Levels, strengths: Strengths, p: int, room: tuple) -> None:
+def _spread_prior(config: Config, state: State, strengths: Strengths, p: int, room: tuple) -> None:
     """Write each atom's `Denoiser` and log-odds into the four rows."""
     level_row, u_row, by_atom = room[1][0], room[1][1], room[2]
     for j in range(0, p, simd.lanes(u_row)):
         u = load(u_row, j)
-        if rules.nonneg:
+        if config.nonneg:
             shift = _neighbours.own_shift(simd, strengths, load(level_row, j))
             slab = Slab(simd.full(u_row, strengths.spread), shift)
         else:
             slab = Slab(_neighbours.own_variance(simd, strengths, u), simd.full(u_row, 0))
-        own, breadth = _messages.denoiser(simd, rules, levels.look_variance, slab)
+        own, breadth = _messages.denoiser(simd, config, state.pseudo_variance, slab)
         store(by_atom, (0, j), own.sharpness)
         store(by_atom, (1, j), own.offset)
         store(by_atom, (2, j), own.width)
-        store(by_atom, (3, j), strengths.bias + strengths.tilt * u + breadth)
+        store(by_atom, (3, j), strengths.bias + strengths.odds_slope * u + breadth)
 
 
 @entry
 def prior_half(
-    fields: tuple, beliefs: tuple, grid: tuple, hint: Array, shift: Array, gain: Array, room: tuple
+    fields: tuple,
+    iterates: tuple,
+    grid: tuple,
+    covariate: Array,
+    shift: Array,
+    gain: Array,
+    room: tuple,
 ) -> None:
     """`messages.prior_half` on a grid, which is (strengths, count, *stencil)."""
-    rules, done, row = Rules(*fields), beliefs[5], 0
+    config, done, row = Config(*fields), iterates[5], 0
     for i in range(len(done)):
         if done[i]:
             continue
-        levels, own_hint = read_levels(beliefs[4][i]), hint[i % len(hint)]
-        strengths = _fit(rules, levels, beliefs, i, grid, own_hint, room)
-        _spread_prior(rules, levels, strengths, shift.shape[1], room)
-        settled = denoise_signal(rules, beliefs, i, own_hint, shift[row], gain[row], room[2])
+        state, own_covariate = read_state(iterates[4][i]), covariate[i % len(covariate)]
+        strengths = _fit(config, state, iterates, i, grid, own_covariate, room)
+        _spread_prior(config, state, strengths, shift.shape[1], room)
+        settled = denoise_signal(config, iterates, i, own_covariate, shift[row], gain[row], room[2])
         done[i], row = settled or strengths.rounds >= ROUNDS, row + 1
