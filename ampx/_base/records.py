@@ -48,6 +48,11 @@ class Options:
         """Whether moves are scored by their exact gains, not by the paper's bounds."""
         return self.method != "paper"
 
+    @property
+    def multi_start(self) -> bool:
+        """Whether the method finds starts of its own."""
+        return self.method in ("auto", "thorough")
+
 
 def default_max_iter(max_support: int) -> int:
     """Several times what the hardest searches take, so that it stops only those that go astray."""
@@ -106,8 +111,8 @@ class Fit(NamedTuple):
     n_iter: Array  # (n,)
     status: Array  # (n,)
     shrinkage: Array  # (n,) the ridge term of the cost
-    volume: Array  # (n,) log det(G_SS / ridge): how much room the support has to fit anything
-    freedom: Array  # (n,) the coefficients that y determines: k, less what the ridge holds back
+    log_det: Array  # (n,) log det(G_SS / ridge): how much room the support has to fit anything
+    dof: Array  # (n,) degrees of freedom: k, less what the ridge holds back
 
 
 class Factor(NamedTuple):

@@ -31,7 +31,7 @@ class Case(NamedTuple):
     matrix: Dense
     y: Array  # (n, c, q)
     known: Model
-    strength: Array  # (m, p) the energy of each column of A over their mean
+    column_energy: Array  # (m, p) the energy of each column of A over their mean
     rows: Array  # (n, 1) the measurements that count
     rank: Array  # (m, 1)
 
@@ -68,7 +68,7 @@ def count_rows(engine: Engine, matrix: Dense, y: Array) -> tuple[Array, Array]:
 
 def may_be_dense(case: Case) -> Array:
     """Whether y would determine x, or nearly, with every atom in use: (m, 1)."""
-    return case.strength.shape[1] <= SPARE_ATOMS * case.rank + 1
+    return case.column_energy.shape[1] <= SPARE_ATOMS * case.rank + 1
 
 
 def size(xp: Namespace, fit: Fit) -> Array:
@@ -78,7 +78,7 @@ def size(xp: Namespace, fit: Fit) -> Array:
 
 def estimate(xp: Namespace, case: Case, fit: Fit) -> Model:
     """The prior that explains a fit best, by MacKay's rules. `case.known` is not consulted."""
-    misfit, freedom = fit.misfit[:, None], fit.freedom[:, None]
+    misfit, freedom = fit.misfit[:, None], fit.dof[:, None]
     return from_moments(xp, case, power(xp, fit.x), misfit, freedom, size(xp, fit))
 
 
@@ -89,7 +89,7 @@ def from_moments(
     c, p = case.y.shape[1], squares.shape[1]
     noise = misfit / (c * xp.maximum(case.rows - freedom, 0.5))
     noise = xp.maximum(noise, _rounding(xp, case, total(xp, squares)))
-    slab = slab_energy(xp, squares, case.strength) / (c * xp.maximum(freedom, 1.0))
+    slab = slab_energy(xp, squares, case.column_energy) / (c * xp.maximum(freedom, 1.0))
     narrowest = NARROWEST_SLAB * (noise if case.known.noise is None else case.known.noise)
     # A κ above ½ can make atoms free, which is sound only if y could determine them all.
     most = xp.where(case.rank < p, 0.5, xp.ones_like(k) - 0.5 / p)
@@ -124,7 +124,7 @@ def surprise(xp: Namespace, case: Case, fit: Fit, options: Options) -> Array:
     value = _surprise_of_noise(xp, case, unexplained, floor, options)
     if case.known.noise is None:
         value = value - EXACT_ADVANTAGE * xp.astype(_is_exact(case, fit, k, floor), value.dtype)
-    value = value + options.parts * options.channels * fit.volume[:, None]
+    value = value + options.parts * options.channels * fit.log_det[:, None]
     if options.nonneg:  # a half-Gaussian slab has twice the density
         value = value - 2 * math.log(2) * k
 

@@ -57,19 +57,19 @@ def price(xp: Namespace, noise: Array, contrast: Array, kappa: Array, options: O
 
 
 def penalties(
-    xp: Namespace, model: Model, strength: Array, options: Options
+    xp: Namespace, model: Model, column_energy: Array, options: Options
 ) -> tuple[Array, Array]:
-    """Each atom's ridge and rho. `strength` is the energy of each column of A over their mean."""
-    most = float(xp.finfo(strength.dtype).max) ** 0.8
+    """Each atom's ridge and rho."""
+    most = float(xp.finfo(column_energy.dtype).max) ** 0.8
     # Each factor is bounded by itself, which spares passes over the product.
     ratio = clamp(xp, model.slab / model.noise, 1e-8, most)
-    ridge = (1 / ratio) * (1 / xp.maximum(strength, 1 / PROHIBITIVE))
-    return ridge, price(xp, model.noise, ratio * strength, model.kappa, options)
+    ridge = (1 / ratio) * (1 / xp.maximum(column_energy, 1 / PROHIBITIVE))
+    return ridge, price(xp, model.noise, ratio * column_energy, model.kappa, options)
 
 
-def slab_energy(xp: Namespace, squares: Array, strength: Array) -> Array:
+def slab_energy(xp: Namespace, squares: Array, column_energy: Array) -> Array:
     """‖x‖² in the units of the slab, from each atom's |x|²."""
-    return total(xp, squares / xp.maximum(strength, 1 / PROHIBITIVE))
+    return total(xp, squares / xp.maximum(column_energy, 1 / PROHIBITIVE))
 
 
 def leaning(xp: Namespace, model: Model, lean: Array) -> Model:

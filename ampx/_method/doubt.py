@@ -24,15 +24,6 @@ CROWDED = 0.25
 SAFE_LEAD, SAFE_LEAD_NONNEG = 0.7, 1.1
 
 
-def expected_error(xp: Namespace, marginals: Marginals, x: Array, norms: Array) -> Array:
-    """E‖x − x₀‖² / E‖x₀‖² under the marginals, in the user's units: (n,). x may be None."""
-    unit = (xp.min(norms, axis=1, keepdims=True) / norms) ** 2  # at most 1, so nothing overflows
-    variance = total(xp, unit * xp.sum(marginals.variance, axis=1))
-    error = variance if x is None else variance + total(xp, unit * power(xp, x - marginals.mean))
-    size = variance + total(xp, unit * power(xp, marginals.mean))
-    return (error / xp.where(size == 0, 1.0, size))[:, 0]
-
-
 def marginals_of_fit(xp: Namespace, case: Case, trial: Trial, options: Options) -> Marginals:
     """Marginals that take a convincing fit's support for certain, and know nothing otherwise."""
     marginals = starts.certain_marginals(xp, trial.fit, trial.model.noise, case.rows)
@@ -46,7 +37,7 @@ def marginals_of_fit(xp: Namespace, case: Case, trial: Trial, options: Options) 
         spread = total(xp, xp.where(usable, 1 / energies, 0.0)) / case.rows
         share = 2 * DOUBTFUL if options.posterior else xp.nan
         allowed = share * spread[:, None, :] * ignorance(xp, case)
-        blind = (trial.fit.freedom[:, None] > case.rows - 0.5)[:, None, :]
+        blind = (trial.fit.dof[:, None] > case.rows - 0.5)[:, None, :]
         marginals = marginals._replace(variance=xp.where(blind, allowed, marginals.variance))
     return marginals._replace(
         variance=xp.where(convincing, marginals.variance, ignorance(xp, case))
@@ -60,10 +51,12 @@ def variance_of_chance(xp: Namespace, case: Case, trial: Trial, options: Options
     them and a walk stays near it, so neither sees the others. But such a fit is about as surprising
     as plain noise, and a true one is far less so.
     """
-    p, kappa = case.strength.shape[1], case.known.kappa
+    p, kappa = case.column_energy.shape[1], case.known.kappa
     surprise = trial.surprise
     if kappa is not None:  # the constant that `surprise` leaves out
-        surprise = surprise - 2 * total(xp, xp.log1p(-kappa) + xp.zeros_like(case.strength))[:, 0]
+        surprise = (
+            surprise - 2 * total(xp, xp.log1p(-kappa) + xp.zeros_like(case.column_energy))[:, 0]
+        )
     lead = as_noise(xp, case, options, margin=0.0) - evidence.LOUDEST - surprise
     needed = (SAFE_LEAD_NONNEG if options.nonneg else SAFE_LEAD) * options.parts * case.rows
     chance = clamp(xp, 1 - lead[:, None] / needed, 0.0, 1.0) ** 2
@@ -75,7 +68,7 @@ def variance_of_chance(xp: Namespace, case: Case, trial: Trial, options: Options
 
 def ignorance(xp: Namespace, case: Case) -> Array:
     """The (n, 1, 1) variance of an entry of x, if nothing but the energy of y is known."""
-    return energy(xp, case.y)[:, None, :] / (case.y.shape[1] * case.strength.shape[1])
+    return energy(xp, case.y)[:, None, :] / (case.y.shape[1] * case.column_energy.shape[1])
 
 
 def review_status(engine: Engine, matrix: Dense, y: Array, fit: Fit) -> Array:

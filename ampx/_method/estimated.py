@@ -38,20 +38,20 @@ DENSE_KAPPA = 0.25  # above this, least squares gets a try wherever y would dete
 
 
 def infer(
-    engine: Engine, matrix: Dense, y: Array, known: Model, strength: Array, options: Options
+    engine: Engine, matrix: Dense, y: Array, known: Model, column_energy: Array, options: Options
 ) -> tuple[Fit, Model, Marginals]:
     """A fit, the prior whose cost it minimises, and what is believed of each atom."""
-    case = Case(matrix, y, known, strength, *evidence.count_rows(engine, matrix, y))
+    case = Case(matrix, y, known, column_energy, *evidence.count_rows(engine, matrix, y))
     guess = starts.guess_if_helpful(engine, case, options)
     return _take_legs(engine, case, guess, options)
 
 
 def average(
-    engine: Engine, matrix: Dense, y: Array, known: Model, strength: Array, options: Options
+    engine: Engine, matrix: Dense, y: Array, known: Model, column_energy: Array, options: Options
 ) -> tuple[Marginals, Array, Array]:
     """The posterior's marginals, with σ² and a status."""
     xp, spectrum = engine.xp, matrix.rotation()
-    case = Case(matrix, y, known, strength, *evidence.count_rows(engine, matrix, y))
+    case = Case(matrix, y, known, column_energy, *evidence.count_rows(engine, matrix, y))
     guess = starts.guess_if_helpful(engine, case, options)
     marginals, status = guess.marginals, full(xp, guess.sound.shape, 0, y, xp.int32)
     if engine.maybe(~guess.sound):
@@ -104,7 +104,7 @@ def _take_legs(
         return quest._replace(leg=engine.iterate(step, quest.leg, light, MOST_SEARCHES))
 
     nobody = xp.zeros_like(believed)
-    fit = starts.blank_fit(xp, case.y, case.strength.shape[1], case.strength)
+    fit = starts.blank_fit(xp, case.y, case.column_energy.shape[1], case.column_energy)
     blank = Trial(fit, model, fit.cost)
     once = Leg(blank, guess.start, model, nobody, nobody, to_beat=-fit.cost, done=~nobody)
     first = Quest(once, nobody, nobody, nobody, guess.marginals, blank)
@@ -127,7 +127,7 @@ def _take_legs(
 
 def _could_be_dense(case: Case) -> bool:
     """False if the shape alone rules out `evidence.may_be_dense`."""
-    return bool(case.strength.shape[1] <= SPARE_ATOMS * case.y.shape[2] + 1)
+    return bool(case.column_energy.shape[1] <= SPARE_ATOMS * case.y.shape[2] + 1)
 
 
 def _read_guess(
@@ -136,7 +136,7 @@ def _read_guess(
     """The estimates of message passing as the first search takes them, and the grid's lean."""
     # Message passing gave all normalised atoms one slab; the prior gives one to those of A.
     tiny, (noise, kappa, slab) = noise_floor(xp, case.y), guess.model
-    in_units = slab_energy(xp, guess.start**2, case.strength)
+    in_units = slab_energy(xp, guess.start**2, case.column_energy)
     slab = slab * (in_units + tiny) / (energy(xp, guess.start) + tiny)
     overall = xp.minimum(xp.mean(kappa, axis=1, keepdims=True), 0.5)
     lean = None

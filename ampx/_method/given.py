@@ -133,7 +133,7 @@ def _from_messages(engine: Engine, options: Options, quest: _Quest, goal: _Goal)
     trusted = easy | (_is_convex(xp, goal.task) & (best.status == int(Status.CONVERGED)))
     marginals = quest.marginals
     if engine.maybe(easy, slight=True):
-        noise = best.misfit[:, None] / (options.channels * (goal.rows - best.freedom[:, None]))
+        noise = best.misfit[:, None] / (options.channels * (goal.rows - best.dof[:, None]))
         own = starts.certain_marginals(xp, best, noise, goal.rows)
         # If much of y is left, rho may have kept out real atoms, which adds to the error.
         left = xp.where(best.misfit > DOUBTFUL * energy(xp, goal.task.y)[:, 0], best.misfit, 0.0)

@@ -66,7 +66,7 @@ class Setting(NamedTuple):
 def search_and_estimate(engine: Engine, options: Options, leg: Leg, setting: Setting) -> Leg:
     """One step of any leg."""
     xp, case = engine.xp, setting.case
-    ridge, rho = penalties(xp, prior_of(xp, setting, leg.model), case.strength, options)
+    ridge, rho = penalties(xp, prior_of(xp, setting, leg.model), case.column_energy, options)
     if engine.maybe(
         leg.closed, slight=True
     ):  # with nothing left to explain, any gain would be rounding
@@ -123,7 +123,7 @@ def _cool(
     noise = xp.maximum(xp.minimum(estimates.noise, used / PATH_STEP), lowest)
     exhausted = (used <= lowest) | (PATH_DEPTH * used < estimates.noise)
 
-    size, p = evidence.size(xp, last.fit), case.strength.shape[1]
+    size, p = evidence.size(xp, last.fit), case.column_energy.shape[1]
     limit = xp.minimum(MOST_LOAD * recoverable(xp, case.rows, p), case.rows - 1)
     crowded = size >= xp.minimum(limit, float(options.max_support))
     convincing = best.surprise < as_noise(xp, case, options, margin=-CLEAR_SURPRISE)

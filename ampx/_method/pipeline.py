@@ -1,29 +1,22 @@
 """One chunk of signals: set aside the broken ones, change units, solve, and change back."""
 
-from collections.abc import Callable
-from dataclasses import replace
-
 from ampx._base.engine import Engine
 from ampx._base.implicit import Implicit
 from ampx._base.matrix import Dense
 from ampx._base.records import (
     Answer,
     Array,
-    Fit,
     Namespace,
     Options,
     Signals,
-    Task,
-    default_max_iter,
 )
-from ampx._base.rows import choose_rows, full, magnitude, map_arrays, square_root
+from ampx._base.rows import choose_rows, full, magnitude, map_arrays, power, square_root, total
 from ampx._base.status import Status
-from ampx._inference.model import Marginals, Model, penalties
-from ampx._method import by_products, doubt, estimated, given
+from ampx._inference.model import Marginals, penalties
+from ampx._inference.problem import Estimate
+from ampx._method import dense, matrix_free
 from ampx._method import units as _units
 from ampx._method.units import Units
-
-STARTING_METHODS = ("auto", "thorough")  # these find starts of their own
 
 AnyKind = Dense | Implicit
 
@@ -36,12 +29,12 @@ def is_estimating(signals: Signals, options: Options) -> bool:
 
 
 def needs_spectrum(signals: Signals, options: Options) -> bool:
-    own_start = options.method in STARTING_METHODS and signals.init is None
+    own_start = options.multi_start and signals.init is None
     return own_start or is_estimating(signals, options)
 
 
 def has_expected_error(signals: Signals, options: Options) -> bool:
-    return signals.rho is None or options.method in STARTING_METHODS
+    return signals.rho is None or options.multi_start
 
 
 def solve_chunk(engine: Engine, matrix: AnyKind, signals: Signals, options: Options) -> Answer:
@@ -55,22 +48,14 @@ def solve_chunk(engine: Engine, matrix: AnyKind, signals: Signals, options: Opti
     units = _units.measure(xp, matrix.column_norms(), xp.where(valid & (peak > 0), peak, 1.0))
     y = y / units.scale[:, None, :]
 
-    if options.posterior:
-        answer = _posterior(engine, matrix, signals, y, units, options)
-    elif signals.rho is None:
-        answer = _from_prior(engine, matrix, signals, y, units, options)
-    else:
-        task = _units.objective(xp, units, signals, y)
-        if isinstance(matrix, Implicit):
-            task = task._replace(start=_units.signed_start(xp, units, signals.init))
-            fit, marginals = by_products.minimise(engine, matrix, task, units.strength, options)
-        else:
-            fit, marginals = given.minimise(engine, matrix, task, Model(), options)
-        answer = _sparse_answer(engine, matrix, y, fit, signals.rho, units)
-        if has_expected_error(signals, options):
-            answer = answer._replace(expected_error=_error(xp, marginals, fit, units))
-    if answer.expected_error is not None and engine.maybe(units.strength == 0):
-        blind = xp.max(units.strength, axis=1) == 0  # nothing was measured, so x is a mere guess
+    problem = _units.pose(xp, units, matrix, signals, y)
+    method = matrix_free if isinstance(matrix, Implicit) else dense
+    estimate = method.estimate(engine, problem, options)
+    answer = _answer(xp, estimate, signals, units, options)
+    if answer.expected_error is not None and engine.maybe(units.column_energy == 0):
+        blind = (
+            xp.max(units.column_energy, axis=1) == 0
+        )  # nothing was measured, so x is a mere guess
         answer = answer._replace(expected_error=xp.where(blind, 1.0, answer.expected_error))
     return choose_rows(xp, valid, answer, _failed(xp, answer)) if troubled else answer
 
@@ -125,92 +110,49 @@ def _failed(xp: Namespace, answer: Answer) -> Answer:
     return map_arrays(blank, answer)._replace(status=status)
 
 
-def _sparse_answer(
-    engine: Engine, matrix: AnyKind, y: Array, fit: Fit, rho: Array, units: Units
+def _answer(
+    xp: Namespace, estimate: Estimate, signals: Signals, units: Units, options: Options
 ) -> Answer:
-    """A fit in the user's units, in which `rho` is given too."""
-    xp, scale = engine.xp, units.scale[:, 0]
-    cost, support = fit.cost * scale * scale, magnitude(xp, fit.x) > 0
-    if engine.maybe(rho < 0):  # these atoms always count, though the search had them for free
-        support = support | (rho < 0)
-        refund = xp.mean(xp.minimum(rho, 0.0), axis=1) * support.shape[1]
-        cost = cost + xp.astype(refund, cost.dtype)
-    status = fit.status
-    if not isinstance(matrix, Implicit):
-        status = doubt.review_status(engine, matrix, y, fit)
-    return Answer(units.coefficients(fit.x), support, cost, fit.n_iter, status)
-
-
-def _error(xp: Namespace, marginals: Marginals | None, fit: Fit, units: Units) -> Array:
-    if marginals is None:
-        return xp.full_like(fit.cost, xp.nan)
-    return doubt.expected_error(xp, marginals, fit.x, units.norms)
-
-
-def _fit_and_prior(
-    engine: Engine,
-    matrix: AnyKind,
-    signals: Signals,
-    y: Array,
-    units: Units,
-    known: Model,
-    options: Options,
-) -> tuple[Fit, Model, Marginals | None]:
-    """A fit, the prior whose cost it minimises, and the marginals if any were found."""
-    xp, (q, p) = engine.xp, matrix.shape[1:]
-    if isinstance(matrix, Implicit):
-        start = _units.signed_start(xp, units, signals.init)
-        return by_products.infer(engine, matrix, y, known, units.strength, start, options)
-    start = _units.start(xp, units, signals.init)
-    own_start = options.method in STARTING_METHODS and start is None
-    model, fit, marginals = known, None, None
-    if is_estimating(signals, options) or own_start:
-        # The prior is the same whatever the method and its limits, unless this search is the last.
-        slots = min(q, p)
-        free = replace(options, method="auto", max_support=slots, max_iter=default_max_iter(slots))
-        fit, model, marginals = estimated.infer(
-            engine, matrix, y, known, units.strength, options if own_start else free
-        )
-    if fit is None or not own_start:
-        task = Task(y, *penalties(xp, model, units.strength, options), start, None)
-        fit = given.search(engine, matrix, task, options)
-    return fit, model, marginals
-
-
-def _from_prior(
-    engine: Engine, matrix: AnyKind, signals: Signals, y: Array, units: Units, options: Options
-) -> Answer:
-    """Solve the objective that a prior implies, and report that prior."""
-    xp, known = engine.xp, _units.known_prior(engine.xp, units, signals)
-    fit, model, marginals = _fit_and_prior(engine, matrix, signals, y, units, known, options)
+    """An estimate in the user's units, with those parts of the prior that were not given."""
+    fit, model, marginals, status = estimate
     scale, typical = units.scale, units.typical_norm
-    rho = penalties(xp, model, units.strength, options)[1] * scale * scale
-    return _sparse_answer(engine, matrix, y, fit, rho, units)._replace(
-        lam=model.noise / model.slab * typical * typical,
-        rho=rho,
-        sigma=xp.sqrt(model.noise) * scale if known.noise is None else None,
-        kappa=model.kappa if known.kappa is None or options.grid else None,
-        slab_std=xp.sqrt(model.slab) * scale / typical if known.slab is None else None,
-        expected_error=_error(xp, marginals, fit, units),
+    answer = Answer(None, None, None, None, status)
+    if has_expected_error(signals, options):
+        x = None if options.posterior else fit.x
+        answer = answer._replace(expected_error=_expected_error(xp, marginals, x, units))
+    if signals.rho is None and signals.sigma is None:
+        answer = answer._replace(sigma=xp.sqrt(model.noise) * scale)
+    if options.posterior:
+        return answer._replace(
+            x=units.coefficients(marginals.mean),
+            std=units.coefficients(xp.sqrt(marginals.variance)),
+            probability=marginals.probability,
+        )
+
+    rho = signals.rho
+    if rho is None:
+        rho = penalties(xp, model, units.column_energy, options)[1] * scale * scale
+        answer = answer._replace(
+            lam=model.noise / model.slab * typical * typical,
+            rho=rho,
+            kappa=model.kappa if signals.kappa is None or options.grid else None,
+            slab_std=xp.sqrt(model.slab) * scale / typical if signals.slab_std is None else None,
+        )
+    # Atoms of negative price always count, though the search had them for free.
+    support = (magnitude(xp, fit.x) > 0) | (rho < 0)
+    refund = xp.mean(xp.minimum(rho, 0.0), axis=1) * support.shape[1]
+    cost = fit.cost * scale[:, 0] * scale[:, 0] + xp.astype(refund, fit.cost.dtype)
+    return answer._replace(
+        x=units.coefficients(fit.x), support=support, cost=cost, n_iter=fit.n_iter
     )
 
 
-def _posterior(
-    engine: Engine, matrix: AnyKind, signals: Signals, y: Array, units: Units, options: Options
-) -> Answer:
-    xp, known = engine.xp, _units.known_prior(engine.xp, units, signals)
-    average: Callable[..., tuple[Marginals, Array, Array]] = estimated.average
-    if isinstance(matrix, Implicit):
-        average = by_products.average
-    marginals, noise, status = average(engine, matrix, y, known, units.strength, options)
-    return Answer(
-        x=units.coefficients(marginals.mean),
-        support=None,
-        cost=None,
-        n_iter=None,
-        status=status,
-        sigma=xp.sqrt(noise) * units.scale if known.noise is None else None,
-        expected_error=doubt.expected_error(xp, marginals, None, units.norms),
-        std=units.coefficients(xp.sqrt(marginals.variance)),
-        probability=marginals.probability,
-    )
+def _expected_error(xp: Namespace, marginals: Marginals | None, x: Array, units: Units) -> Array:
+    """E‖x − x₀‖² / E‖x₀‖² under the marginals, in the user's units: (n,). x may be None."""
+    if marginals is None:
+        return xp.full_like(units.scale[:, 0], xp.nan)
+    unit = (xp.min(units.norms, axis=1, keepdims=True) / units.norms) ** 2  # so nothing overflows
+    variance = total(xp, unit * xp.sum(marginals.variance, axis=1))
+    error = variance if x is None else variance + total(xp, unit * power(xp, x - marginals.mean))
+    size = variance + total(xp, unit * power(xp, marginals.mean))
+    return (error / xp.where(size == 0, 1.0, size))[:, 0]

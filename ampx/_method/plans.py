@@ -54,7 +54,7 @@ def along_the_path(engine: Engine, options: Options, quest: Quest, setting: Sett
     if not engine.maybe(wanted):
         return quest
     whole = xp.maximum(energy(xp, case.y) / options.channels, noise_floor(xp, case.y))
-    p = case.strength.shape[1]
+    p = case.column_energy.shape[1]
     model = Model(whole / case.rows, xp.full_like(whole, 0.5 / p), whole)
     if case.known.noise is not None:  # the search itself takes the strongest atoms first
         kappa = PATH_LOAD * recoverable(xp, case.rows, p) / p
@@ -69,7 +69,7 @@ def from_all_atoms(engine: Engine, options: Options, quest: Quest, setting: Sett
     wanted = ~quest.trusted & evidence.may_be_dense(case)[:, 0]
     if not engine.maybe(wanted):
         return quest
-    floor, p = noise_floor(xp, case.y), case.strength.shape[1]
+    floor, p = noise_floor(xp, case.y), case.column_energy.shape[1]
     slab = xp.maximum(energy(xp, case.y) / (options.channels * p), floor)
     model = with_noise(xp, case, Model(xp.full_like(slab, floor), xp.full_like(slab, 0.5), slab))
     return _begin_leg(xp, quest, wanted, xp.ones_like(quest.leg.start), model, xp.inf)
@@ -185,7 +185,7 @@ def _nearer(engine: Engine, case: Case, quest: Quest) -> Trial:
     """
     xp = engine.xp
     last, theirs = (
-        slab_energy(xp, power(xp, trial.fit.x - quest.marginals.mean), case.strength)[:, 0]
+        slab_energy(xp, power(xp, trial.fit.x - quest.marginals.mean), case.column_energy)[:, 0]
         for trial in (quest.leg.best, quest.rival)
     )
     rival = quest.doubtful & (theirs <= NEARER * last)

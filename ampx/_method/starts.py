@@ -80,7 +80,7 @@ def from_lasso(
 def certain_marginals(xp: Namespace, fit: Fit, noise: Array, rows: Array) -> Marginals:
     """Those of a fit whose support is taken for certain, on atoms that are not alike."""
     used = xp.astype(magnitude(xp, fit.x) > 0, rows.dtype)
-    spare = xp.maximum(1 - fit.freedom[:, None] / rows, 1 / rows)
+    spare = xp.maximum(1 - fit.dof[:, None] / rows, 1 / rows)
     variance = (used * (noise / spare))[:, None, :]
     return Marginals(fit.x, xp.broadcast_to(variance, fit.x.shape), used)
 

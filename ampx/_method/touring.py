@@ -86,7 +86,7 @@ def under_a_prior(
         (noise, kappa, slab), (case, climate) = tour.model, fixed
         prior = complete(case.known, Model(_rounded(xp, noise), kappa, _rounded(xp, slab)))
         prior = prior._replace(noise=xp.maximum(prior.noise, climate.floor / climate.entries))
-        ridge = penalties(xp, prior, case.strength, options)[0]
+        ridge = penalties(xp, prior, case.column_energy, options)[0]
         bias = rules.volume * xp.log(ridge) + POSITIVE * options.nonneg
         if case.known.kappa is not None:
             bias = bias + xp.log(case.known.kappa) - xp.log1p(-case.known.kappa)
@@ -176,7 +176,7 @@ def _climate(xp: Namespace, y: Array, noise: Array, rows: Array) -> Climate:
 
 
 def _climate_for_averages(xp: Namespace, case: Case, model: Model, options: Options) -> Climate:
-    climate, p = _climate(xp, case.y, case.known.noise, case.rows), case.strength.shape[1]
+    climate, p = _climate(xp, case.y, case.known.noise, case.rows), case.column_energy.shape[1]
     countless = math.log(max(p / COVERED_ATOMS, 1)) / math.log(COUNTLESS_ATOMS / COVERED_ATOMS)
     climate = climate._replace(flatten=climate.flatten * FLATTEST ** min(countless, 1.0))
     if countless < 1 or not options.posterior:

@@ -10,6 +10,7 @@ from ampx._base.status import Status
 from ampx._inference import ridges
 from ampx._inference.model import MOST_LIKELY, Marginals, Model, complete, penalties
 from ampx._inference.passing import pass_messages
+from ampx._inference.problem import Estimate, Problem
 from ampx._inference.ridges import Data
 from ampx._search import sweeps
 
@@ -26,45 +27,22 @@ class _Belief(NamedTuple):
     settled: Array  # (n,)
 
 
-def average(
-    engine: Engine, matrix: Implicit, y: Array, known: Model, strength: Array, options: Options
-) -> tuple[Marginals, Array, Array]:
-    """The posterior's marginals, with σ² and a status."""
-    xp, belief = engine.xp, _believe(engine, Data(matrix, y, known, strength), options)
-    status = xp.astype(~belief.settled, xp.int32) * int(Status.ILL_CONDITIONED)
-    return belief.marginals, belief.model.noise, status
-
-
-def infer(
-    engine: Engine,
-    matrix: Implicit,
-    y: Array,
-    known: Model,
-    strength: Array,
-    start: Array,
-    options: Options,
-) -> tuple[Fit, Model, Marginals]:
-    """A fit, the prior whose cost it minimises, and what is believed of each atom."""
-    xp = engine.xp
-    marginals, model, _ = _believe(engine, Data(matrix, y, known, strength), options)
-    kappa = clamp(xp, model.kappa, 1e-12, 0.5 if options.grid is None else MOST_LIKELY)
-    model = complete(known, model._replace(kappa=kappa))
-    model = model if options.grid is None else model._replace(kappa=kappa)
-    task = Task(y, *penalties(xp, model, strength, options), start, None)
-    return _search(engine, matrix, task, marginals, options), model, marginals
-
-
-def minimise(
-    engine: Engine, matrix: Implicit, task: Task, strength: Array, options: Options
-) -> tuple[Fit, Marginals | None]:
-    """Minimise a given objective. Also returns the marginals, if any were found.
-
-    Without a start, the posterior gives one: from no atoms, too many would enter at once.
-    """
-    marginals = None
-    if task.start is None:
-        marginals = _believe(engine, Data(matrix, task.y, Model(), strength), options).marginals
-    return _search(engine, matrix, task, marginals, options), marginals
+def estimate(engine: Engine, problem: Problem, options: Options) -> Estimate:
+    """The posterior, and unless that is all that is wanted, a search from there."""
+    xp, (matrix, y, column_energy, known, ridge, rho, init, *_) = engine.xp, problem
+    marginals, model = None, Model()
+    if rho is None or init is None:
+        marginals, model, settled = _believe(engine, Data(matrix, y, known, column_energy), options)
+    if options.posterior:
+        status = xp.astype(~settled, xp.int32) * int(Status.ILL_CONDITIONED)
+        return Estimate(None, model, marginals, status)
+    if rho is None:
+        kappa = clamp(xp, model.kappa, 1e-12, 0.5 if options.grid is None else MOST_LIKELY)
+        model = complete(known, model._replace(kappa=kappa))
+        model = model if options.grid is None else model._replace(kappa=kappa)
+        ridge, rho = penalties(xp, model, column_energy, options)
+    fit = _search(engine, matrix, Task(y, ridge, rho, init, None), marginals, options)
+    return Estimate(fit, model, marginals, fit.status)
 
 
 def _search(
@@ -83,7 +61,7 @@ def _search(
 
 def _believe(engine: Engine, data: Data, options: Options) -> _Belief:
     """The posterior: by message passing where that suits A and ends well, else by ridge fits."""
-    xp, (n, c, _), p = engine.xp, data.y.shape, data.strength.shape[1]
+    xp, (n, c, _), p = engine.xp, data.y.shape, data.column_energy.shape[1]
     suited = xp.broadcast_to(data.matrix.suits_messages(), (n,))
 
     # Under vmap both branches run for every signal. The masks then make the needless one short.
@@ -96,7 +74,7 @@ def _believe(engine: Engine, data: Data, options: Options) -> _Belief:
         return _Belief(*ridges.infer(engine, data, belief.settled, options))
 
     def zeros(*shape: int) -> Array:
-        return full(xp, (n, *shape), 0, data.strength)
+        return full(xp, (n, *shape), 0, data.column_energy)
 
     belief = _Belief(
         Marginals(full(xp, (n, c, p), 0, data.y), zeros(c, p), zeros(p)),
@@ -109,10 +87,10 @@ def _believe(engine: Engine, data: Data, options: Options) -> _Belief:
 
 
 def _pass_messages(engine: Engine, data: Data, options: Options) -> _Belief:
-    xp, (matrix, y, known, strength) = engine.xp, data
+    xp, (matrix, y, known, column_energy) = engine.xp, data
     rows = matrix.rows(xp) + xp.zeros_like(energy(xp, y))
     marginals, model, sound = pass_messages(
-        engine, matrix, strength.shape[1], y, rows, known, None, options
+        engine, matrix, column_energy.shape[1], y, rows, known, None, options
     )
     allowed = MISFIT_EXCESS * y.shape[1] * rows * model.noise + HARMLESS_MISFIT * energy(xp, y)
     fitting = energy(xp, y - matrix.forward(xp, marginals.mean)) <= allowed
