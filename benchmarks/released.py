@@ -1,4 +1,4 @@
-"""The first release as a peer: it is unpacked from git, and runs in a process of its own."""
+"""An earlier release as a peer: it is unpacked from git, and runs in a process of its own."""
 
 import atexit
 import functools
@@ -13,7 +13,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-COMMIT = "ff83169"
+FIRST, LAST = "ff83169", "c43634b"
+COMMIT = FIRST
 
 # It reads pickled (code, names) pairs, and answers each with the `answer` that the code left.
 SERVER = """
@@ -31,12 +32,12 @@ while sys.stdin.buffer.peek(1):
 
 
 @functools.cache
-def folder() -> Path:
+def folder(commit: str = FIRST) -> Path:
     """A folder from which `import ampx` finds the release. It is kept, with its compiled kernel."""
     root = Path(__file__).resolve().parent.parent
-    target = root / "build" / f"ampx-{COMMIT}"
+    target = root / "build" / f"ampx-{commit}"
     if not target.exists():
-        archive = subprocess.check_output(["git", "archive", COMMIT, "ampx", "backends"], cwd=root)
+        archive = subprocess.check_output(["git", "archive", commit, "ampx", "backends"], cwd=root)
         target.parent.mkdir(exist_ok=True)
         partial = Path(tempfile.mkdtemp(dir=target.parent))
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
@@ -46,24 +47,24 @@ def folder() -> Path:
     return target
 
 
-def environment() -> dict[str, str]:
-    paths = filter(None, [str(folder()), os.environ.get("PYTHONPATH")])
+def environment(commit: str = FIRST) -> dict[str, str]:
+    paths = filter(None, [str(folder(commit)), os.environ.get("PYTHONPATH")])
     return os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
 
 
 @functools.cache
-def _server() -> subprocess.Popen[bytes]:
+def _server(commit: str) -> subprocess.Popen[bytes]:
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     server = subprocess.Popen(
-        [sys.executable, "-c", SERVER], env=environment(), cwd=folder(), **pipes
+        [sys.executable, "-c", SERVER], env=environment(commit), cwd=folder(commit), **pipes
     )
     atexit.register(server.communicate)
     return server
 
 
-def run(code: str, **names: Any) -> Any:
+def run(code: str, commit: str = FIRST, /, **names: Any) -> Any:
     """Run code in the release's process, where names last, and return its `answer`."""
-    server = _server()
+    server = _server(commit)
     assert server.stdin is not None
     assert server.stdout is not None
     pickle.dump((code, names), server.stdin)
@@ -74,17 +75,29 @@ def run(code: str, **names: Any) -> Any:
 class Later:
     """An array that stays in the other process until it is read, so that no timing includes it."""
 
+    def __init__(self, commit: str) -> None:
+        self.commit = commit
+
     def toarray(self) -> Any:
-        return run("answer = x")
+        return run("answer = x", self.commit)
 
 
-def solver(A: Any, y: Any, options: dict[str, Any], singly: bool = False) -> Callable[[], Later]:
+def solver(
+    A: Any, y: Any, options: dict[str, Any], singly: bool = False, commit: str = FIRST
+) -> Callable[[], Later]:
     """A call of the release's `solve`: for the batch, or signal by signal with a prepared A."""
     options = dict(options)
     prior = tuple(options.pop("prior", ()))
-    run("if prior: options['prior'] = ampx.Prior(*prior)", A=A, y=y, options=options, prior=prior)
+    run(
+        "if prior: options['prior'] = ampx.Prior(*prior)",
+        commit,
+        A=A,
+        y=y,
+        options=options,
+        prior=prior,
+    )
     code = "x = ampx.solve(A, y, **options).x"
     if singly:
-        run("A = ampx.prepare(A)")
+        run("A = ampx.prepare(A)", commit)
         code = "x = [ampx.solve(A, row, **options).x for row in y]"
-    return lambda: run(code) or Later()
+    return lambda: run(code, commit) or Later(commit)
