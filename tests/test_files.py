@@ -2,10 +2,12 @@
 
 import csv
 import os
+import re
 import signal
 import stat
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -18,7 +20,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from ampx._base import memory
-from ampx._cli import export, read, store
+from ampx._cli import export, read, store, workbook
 from ampx._cli.table import Layout, Table
 
 TABLE = np.array([[1.5, -2.25, 0], [0.125, 4, -6.5]])
@@ -105,6 +107,82 @@ def test_formats_and_sheets_without_numbers_are_no_part_of_a_workbook():
     assert_array_equal(load("book.xlsx"), TABLE)
 
 
+def save_book(*rows):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save("book.xlsx")
+    return book
+
+
+def rewrite_book(*changes):
+    """Replace text in the names and the contents of the workbook's parts."""
+    with zipfile.ZipFile("book.xlsx") as archive:
+        parts = [(name, archive.read(name).decode()) for name in archive.namelist()]
+    with zipfile.ZipFile("book.xlsx", "w") as archive:
+        for part in parts:
+            for old, new in changes:
+                part = [re.sub(old, new, text) for text in part]
+            archive.writestr(*part)
+
+
+@pytest.mark.parametrize("stored", ["", "0"], ids=["openpyxl", "XlsxWriter"])
+@pytest.mark.parametrize("place", ["C1", "B2", "A3"])
+def test_a_formula_that_was_never_computed_is_refused(place, stored):
+    book = save_book([1.5, 2.5], [3.5, 4.25])
+    book.active[place] = "=A1*0"
+    book.save("book.xlsx")
+    rewrite_book(("<v ?/>|<v></v>", f"<v>{stored}</v>"))
+    with pytest.raises(ValueError, match=f"cell {place} is a formula.*save it once"):
+        load("book.xlsx", missing=True, skip_empty=True)
+
+
+def test_computed_formulas_are_read_and_a_title_needs_no_value():
+    save_book(["=TODAY()"], ["a", "b"], [1.5, "=A3*0"], [2.5, '=""'])
+    rewrite_book(
+        (r"(A3\*0</f>)(<v ?/>|<v></v>)", r"\1<v>0</v>"),
+        ('<c r="B4"', '<c r="B4" t="str"'),
+        ('fullCalcOnLoad="1"', ""),
+    )
+    assert_array_equal(load("book.xlsx", missing=True), [[1.5, 0], [2.5, np.nan]])
+
+
+def test_a_workbook_in_another_folder_of_its_archive():
+    save_book(*TABLE.tolist())
+    rewrite_book(("xl/", ""))
+    assert_array_equal(load("book.xlsx"), TABLE)
+
+
+def test_a_workbook_beyond_the_limits_is_refused(monkeypatch):
+    book = save_book(*TABLE.tolist())
+    book.create_sheet("far")["XFD20000"] = 1
+    book.save("book.xlsx")
+    with pytest.raises(ValueError, match="row 20,000, sheet 'far' spans more than the limit"):
+        load("book.xlsx:far")
+    assert_array_equal(load("book.xlsx:Sheet"), TABLE)
+    monkeypatch.setattr(workbook, "MOST_BYTES", 2 * os.path.getsize("book.xlsx"))
+    with pytest.raises(ValueError, match="it unpacks to"):
+        load("book.xlsx:Sheet")
+
+
+@pytest.mark.parametrize("name", ["zeros.npz", "zeros.mat"])
+def test_a_compressed_array_that_would_not_fit_is_refused(monkeypatch, name):
+    arrays = {"large": np.zeros((300, 300)), "Y": TABLE}
+    np.savez_compressed("zeros.npz", **arrays)
+    scipy.io.savemat("zeros.mat", arrays, do_compression=True)
+    monkeypatch.setattr(memory, "_SURELY_FITS", 0)
+    monkeypatch.setattr(memory, "free_host_bytes", lambda: 10**5)
+    with pytest.raises(MemoryError, match=f"{name}: it does not fit in memory"):
+        load(f"{name}:large")
+    assert_array_equal(load(f"{name}:Y"), TABLE)
+
+
+def test_matrix_market_as_other_programs_write_it():
+    lines = ["%MatrixMarket matrix coordinate real general", "  % by hand", "2 3 3", "1 1 1.5"]
+    Path("A.mtx").write_text("\n".join([*lines, " 2 2 -Infinity", "2 3 INF"]))
+    assert_array_equal(load("A.mtx"), [[1.5, 0, 0], [0, -np.inf, np.inf]])
+
+
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_array])
 def test_matrix_market(form):
     scipy.io.mmwrite("A.mtx", form(TABLE), comment="made by a test")
@@ -123,6 +201,30 @@ def test_octave_text():
     Path("cut.txt").write_text(OCTAVE[: OCTAVE.index(" 0.125")])
     with pytest.raises(ValueError, match="cut short"):
         load("cut.txt")
+
+
+def test_what_an_octave_function_captured_is_no_variable():
+    def handle(name, count):
+        return f"# name: {name}\n# type: function handle\n@<anonymous>\n@() Y\n# length: {count}\n"
+
+    old, last = "# name: Y\n# type: scalar\n7\n\n", "# name: last\n# type: scalar\n2\n"
+    Path("data.txt").write_text(OCTAVE + handle("f", 2) + handle("g", 1) + old + old + last)
+    assert_array_equal(load("data.txt:Y"), TABLE)
+    assert_array_equal(load("data.txt:last"), [[2]])
+
+
+@pytest.mark.parametrize(
+    ("kind", "second", "numbers", "expected"),
+    [
+        ("range", "limit", "1 9 3", [1, 4, 7]),
+        ("double_range", "limit", "0 0.3 0.1", [0, 0.1, 0.2, 0.3]),
+        ("range", "limit", "2 0 -1", [2, 1, 0]),
+        ("range", "length", "5 2 0", [5, 5]),
+    ],
+)
+def test_octave_ranges(kind, second, numbers, expected):
+    Path("r.txt").write_text(f"# name: r\n# type: {kind}\n# base, {second}, increment\n{numbers}\n")
+    assert_array_equal(load("r.txt"), [expected])
 
 
 def test_fields_of_structs():

@@ -129,3 +129,28 @@ def test_no_table_is_misread(write):
         assert_array_equal(found.values, values, content, strict=True)
         assert found[1:] == (rows, columns), content
     assert outcomes["read"] > outcomes["refused"]  # A reader that refused all would never be wrong.
+
+
+@pytest.mark.parametrize("write", [as_pandas, as_spreadsheet])
+def test_columns_of_words_are_labels_wherever_they_stand(write):
+    read = 0
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        values = random_values(rng)
+        rows, columns = (pick(rng, None, random_names(rng, n)) for n in values.shape)
+        # Two numbers that no table holds keep the places of the words.
+        places = rng.integers(rows is not None, values.shape[1] + 1, 2)
+        marks = [7777.5, 8888.5]
+        wider = np.insert(values, places, marks, axis=1)
+        heading = columns and np.insert(np.array(columns, object), places, ["site", "by"]).tolist()
+        content = re.sub("7777[.,]5", "field", write(rng, wider, rows, heading))
+        content = re.sub("8888[.,]5", lambda match: f"run{match.start()}", content)
+        try:
+            found = read_table(content.encode(), Layout(missing=True), lambda note: None)
+        except ValueError as error:
+            assert re.match(r"line \d+.*--(header|index)", str(error)), content
+        else:
+            assert_array_equal(found.values, values, content, strict=True)
+            assert found.column_names == columns, content
+            read += 1
+    assert read > 100

@@ -63,6 +63,15 @@ def named(*names, content=CLEAN):
         "sample,a,b,c\n" + named("gain", "% loss", "# of runs"),
         "#,a,b,c\n" + named(1, 2, 3),
         named("s1", "s2", "s3"),
+        named("far north,dry,a", "far south,dry,b", "far east,wet,c"),
+        CLEAN.replace("\n", ",checked\n"),
+        "a,b,c\n" + CLEAN.replace("\n", ",checked\n"),
+        "a,b,c,note\n" + CLEAN.replace("\n", ",\n").replace("5,\n", "5,too low\n", 1),
+        "a;b;c;sample\n" + EUROPEAN.replace("\n", ";s1\n"),
+        FRAME.assign(site=["x", "y", "z"]).to_csv(),
+        FRAME.assign(site=["x", "y", "z"]).to_csv(index=False),
+        "time 1,time 2,time 3\n" + CLEAN,
+        "a,b,time\n" + CLEAN,
         named("gene|1", "gene|2", "gene|3"),
         FRAME.to_csv(),
         FRAME.to_csv(index=False),
@@ -104,6 +113,14 @@ def test_same_numbers(content):
         ("0,1,2\n5,6,7\n", "line 1.*--header"),
         (FRAME.to_csv(header=False), "line 1.*--index"),
         (bytes(range(256)), "not a text"),
+        (CLEAN.replace("4", "4\0"), "line 2 holds a NUL byte"),
+        (CLEAN + "\0" * 500, "line 4 holds a NUL byte"),
+        ("time,a,b,c\n" + named(0.5, 2.3, 1.1), "line 2: column 'time'.*--index"),
+        ("Wavelength (nm),a,b,c\n" + named(400.5, 402.1, 409.9), "line 2.*--index"),
+        ("a,t_s,c\n" + CLEAN, "line 2: column 't_s'.*--index"),
+        ("a,b,c\n" + CLEAN.replace("3e-5", "low").replace("-6.5", "low"), "line 2, value 3"),
+        ("1.5,2.5,low\n" * block.RUN_ROWS + CLEAN, "line 201.*among the words of column 3"),
+        ("400,410,420,site\n" + CLEAN.replace("\n", ",x\n"), "line 1.*--header"),
         ("a,b,c\n" + CLEAN.replace("\n7", "\n,,\n7"), "line 4 is empty.*--missing.*--skip-empty"),
         ("a,b,c\n,,\n" + CLEAN, "line 2 is empty"),
         (",,\n" + CLEAN, "line 1 is empty"),
@@ -154,6 +171,20 @@ def test_a_flag_drops_nothing_beyond_names_that_are_plain_to_see():
     assert_array_equal(
         read(FRAME.to_csv(), header=Said.OF_ANOTHER, row_names=Said.OF_ANOTHER), TABLE
     )
+
+
+def test_the_flag_drops_an_axis_beside_other_labels():
+    content = "band,time,a,b,c\n" + named("x,0.5", "y,1.1", "z,2.3")
+    assert_array_equal(read(content, row_names=Said.YES), TABLE)
+    assert read(content, row_names=Said.NO).shape == (3, 4)
+    assert_array_equal(read(CLEAN.replace("\n", ",x\n"), row_names=Said.YES), TABLE)
+
+
+def test_a_stray_byte_garbles_no_other_name():
+    notes, content = [], named("µ1", "süd", "5°").encode().replace("°".encode(), b"\xb0 C")
+    found = read_table(content, Layout(), notes.append)
+    assert found.row_names == ["µ1", "süd", "5° C"]
+    assert "1 stray byte(s), first in line 3" in notes[0]
 
 
 def test_missing_values_keep_their_places():

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ampx._base.records import Array
-from ampx._cli.block import Block
+from ampx._cli.block import Block, without
 from ampx._cli.cells import GAPS, NAMES, is_number, kind, quote
 from ampx._cli.table import Layout, Note, Row, Table
 
@@ -19,7 +19,8 @@ _TO_PYTHON = str.maketrans(",dD", ".ee")
 
 def convert(rows: Iterable[Row], block: Block, layout: Layout, marks: str, note: Note) -> Table:
     """The table in the rows of a block. `marks` are those that may separate thousands here."""
-    lines, names, texts, skipped = [], [], [], 0
+    lines, texts, skipped = [], [], 0
+    labels: dict[int, list[str]] = {j: [] for j in block.labels}
     for row in rows:
         if not any(row.cells):
             if layout.skip_empty:
@@ -31,8 +32,8 @@ def convert(rows: Iterable[Row], block: Block, layout: Layout, marks: str, note:
         _require_width(row, block)
         lines.append(row.line)
         texts.append(_checked(row, block, layout))
-        if block.has_row_names:
-            names.append(row.cells[block.left - 1])
+        for j, names in labels.items():
+            names.append(row.cells[block.left + j])
     if skipped:
         note(f"skipped {skipped} empty row(s)")
     thousands = _thousands_mark(lines, texts, marks, layout.decimal)
@@ -40,27 +41,36 @@ def convert(rows: Iterable[Row], block: Block, layout: Layout, marks: str, note:
     for text in texts:
         plain = (text.replace(thousands, "") if thousands else text).translate(_TO_PYTHON)
         numbers.extend(map(float, plain.split("\t")))
-    return named(np.array(numbers).reshape(len(texts), -1), names, lines, block)
+    return named(np.array(numbers).reshape(len(texts), -1), labels, lines, block)
 
 
-def named(values: Array, names: list[str], lines: list[int] | range, block: Block) -> Table:
-    """The table, once all its row names have been seen to be names."""
-    if not block.has_row_names:
-        return Table(values, None, block.column_names)
-    if _SUMMARY.fullmatch(names[-1]):
-        raise ValueError(f"line {lines[-1]}: {quote(names[-1])} is not data: delete the line")
-    if block.names_are_words:
-        for line, name in zip(lines, names, strict=True):
+def named(
+    values: Array, labels: dict[int, list[str]], lines: list[int] | range, block: Block
+) -> Table:
+    """The table, once all its labels have been seen to be labels."""
+    for j, names in labels.items():
+        if _SUMMARY.fullmatch(names[-1]):
+            raise ValueError(f"line {lines[-1]}: {quote(names[-1])} is not data: delete the line")
+        for line, name in zip(lines, names, strict=True) if j in block.by_words else ():
             if is_number(name):
+                fix = "move it to the front, and " * (j > 0) + "name the file with --index"
                 raise ValueError(
-                    f"line {line}: {quote(name)} is a number among the words of the first column: "
-                    "if they are all row names, name the file with --index"
+                    f"line {line}: {quote(name)} is a number among the words of column {j + 1}: "
+                    f"if they are all row names, {fix}"
                 )
-    return Table(values, names, block.column_names)
+    return Table(values, _row_names(list(labels.values())), block.column_names)
+
+
+def _row_names(columns: list[list[str]]) -> list[str] | None:
+    """The first labels that tell the rows apart, words before numbers; or else all, joined."""
+    for names in sorted(columns, key=lambda names: is_number(names[0])):
+        if len(columns) == 1 or (all(names) and len(set(names)) == len(names)):
+            return names
+    return [" ".join(filter(None, row)) for row in zip(*columns, strict=True)] or None
 
 
 def _require_width(row: Row, block: Block) -> None:
-    margin = block.left - block.has_row_names
+    margin = block.left
     if any(row.cells[:margin]):
         raise ValueError(f"line {row.line} has a value to the left of the table")
     if len(row.cells) < block.right or any(row.cells[block.right :]):
@@ -72,7 +82,7 @@ def _require_width(row: Row, block: Block) -> None:
 
 def _checked(row: Row, block: Block, layout: Layout) -> str:
     """The numbers of a row, joined by tabs, with nan for the missing ones."""
-    cells = row.cells[block.left : block.right]
+    cells = without(row.cells[block.left : block.right], block.labels)
     text = "\t".join(cells)
     if _PLAIN.fullmatch(text):
         try:
@@ -84,25 +94,25 @@ def _checked(row: Row, block: Block, layout: Layout) -> str:
         if is_number(cell):
             continue
         if kind(cell) not in GAPS or not layout.missing:
-            raise ValueError(_complaint(row, j, block, layout))
+            raise ValueError(_complaint(row, cell, j, block, layout))
         cells[j] = "nan"
     return "\t".join(cells)
 
 
-def _complaint(row: Row, j: int, block: Block, layout: Layout) -> str:
-    cell, where = row.cells[block.left + j], f"line {row.line}, value {j + 1}"
+def _complaint(row: Row, cell: str, j: int, block: Block, layout: Layout) -> str:
+    where, count = f"line {row.line}, value {j + 1}", block.right - block.left - len(block.labels)
     if block.column_names and block.column_names[j]:
         where += f" (column {quote(block.column_names[j])})"
     if kind(cell) in GAPS:
-        at_edge = block.column_names is None and j in (0, block.right - block.left - 1)
+        at_edge = block.column_names is None and j in (0, count - 1)
         fix = _ways_out(layout, all_empty=at_edge and not cell)
-        if row.line == block.first_line and not any(row.cells[block.left :]):
+        if row.line == block.first_line and not any(row.cells[block.left + 1 :]):
             fix += "; or, if the line is a title, start it with #"
-    elif kind(cell) in NAMES and j == 0 and not block.has_row_names:
+    elif kind(cell) in NAMES and j == 0 and 0 not in block.labels:
         fix = "if the first column holds row names, name the file with --index"
     else:
         fix = "save plain numbers, without units or thousands separators"
-        fix += ", and with names in the first column only" * (kind(cell) in NAMES)
+        fix += ", and with words in columns of their own" * (kind(cell) in NAMES)
     return f"{where}: {quote(cell) if cell else 'an empty cell'} is not a number: {fix}"
 
 

@@ -1,10 +1,15 @@
-"""The coefficients as a CSV file, for a spreadsheet."""
+"""Answers as CSV files, for a spreadsheet."""
 
 import csv
 import io
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
+from ampx._api.result import Posterior, Result
+from ampx._base.status import Status
 from ampx._cli import store
 from ampx._cli.table import CORNER, Table
 
@@ -26,15 +31,34 @@ def save_csv(path: Path, table: Table) -> None:
     named = rows is not None or columns is not None
     rows = [_as_text(name) for name in rows or map(str, range(len(x)))]
     columns = [_as_text(name) for name in columns or map(str, range(x.shape[1]))]
+    lines = ([name] * named + row.astype(str).tolist() for name, row in zip(rows, x, strict=True))
+    _write(path, [CORNER, *columns] * named, lines, rows)
+
+
+def save_summary(
+    path: Path, answer: Result | Posterior, names: list[str] | None, each: int
+) -> None:
+    """Write a row for each row of the coefficients, of which a signal has `each`."""
+    statuses = [Status(status).name for status in np.repeat(answer.status, each)]
+    rows = [_as_text(name) for name in names or map(str, range(len(statuses)))]
+    figures = [
+        [""] * len(rows) if values is None else np.repeat(values, each).astype(str)
+        for values in (answer.expected_error, answer.sigma)
+    ]
+    heading = ["signal", "status", "expected_error", "sigma"]
+    _write(path, heading, zip(rows, statuses, *figures, strict=True), rows)
+
+
+def _write(
+    path: Path, heading: list[str], lines: Iterable[Iterable[str]], names: list[str]
+) -> None:
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
-    encoding = "utf-8" if all(map(str.isascii, rows + columns)) else "utf-8-sig"
+    encoding = "utf-8" if all(map(str.isascii, heading + names)) else "utf-8-sig"
     with store.replacing(path) as file:
         stream = io.TextIOWrapper(file, encoding, newline="")
         writer = csv.writer(stream, lineterminator="\n")
-        if named:
-            writer.writerow([CORNER, *columns])
-        for name, row in zip(rows, x, strict=True):
-            writer.writerow([name] * named + row.astype(str).tolist())
+        writer.writerows([heading] if heading else [])
+        writer.writerows(lines)
         stream.detach()  # This flushes it, and leaves the file open.
 
 

@@ -57,6 +57,13 @@ def _add_output(group: argparse._ArgumentGroup) -> None:
         help="in place of one sparse x, write each atom's mean, standard deviation and probability "
         "of not being zero",
     )
+    add(
+        "--summary",
+        type=Path,
+        metavar="FILE.csv",
+        help="also write each signal's status, expected_error and sigma",
+    )
+    add("--std", type=Path, metavar="FILE.csv", help="also write --posterior's standard deviations")
     add("--save-prior", type=Path, metavar="FILE", help="keep what --fit-prior learned")
     add("--plot", type=Path, metavar="FILE.png", help="draw the first signals (or .pdf, .svg)")
     add("--shape", type=_shape, metavar="HxW", help="draw them as images, such as 28x28")
@@ -117,8 +124,20 @@ def _add_layout(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     add("--signals", choices=("rows", "columns"), help="how the signals lie in Y_FILE")
     add("--decimal", choices=("point", "comma"), help="the decimal mark of text files")
+    add(
+        "--encoding",
+        type=_encoding,
+        metavar="NAME",
+        help="the code page of text files that are not Unicode, such as cp1251 or shift_jis",
+    )
     add("--header", choices=_FILES, help="which files have a first row of names, not of data")
     add("--index", choices=_FILES, help="which files have a first column of names, not of data")
+    add(
+        "--match",
+        choices=("name", "position"),
+        help="how to pair the rows of A with the measurements (default: by name, where the files "
+        "have the same names)",
+    )
     add(
         "--skip-empty",
         action="store_true",
@@ -136,6 +155,15 @@ def _grid(argument: str) -> tuple[int, ...]:
     if not re.fullmatch(r"\d+([x×,]\d+){0,2}", argument.lower()):
         raise argparse.ArgumentTypeError(f"expected 1 to 3 axes, such as 28x28, got {argument!r}")
     return tuple(map(int, re.findall(r"\d+", argument)))
+
+
+def _encoding(argument: str) -> str:
+    try:
+        "0".encode(argument)
+    except (LookupError, ValueError):
+        message = f"expected an encoding such as cp1251, got {argument!r}"
+        raise argparse.ArgumentTypeError(message) from None
+    return argument
 
 
 def _number(argument: str) -> float:
@@ -171,6 +199,8 @@ def check_combination(args: argparse.Namespace) -> None:
         raise ValueError("give --fit-prior or --prior, not both")
     if args.save_prior and not args.fit_prior:
         raise ValueError("--save-prior needs --fit-prior")
+    if args.std and not args.posterior:
+        raise ValueError("--std needs --posterior")
     if args.shape and not args.plot:
         raise ValueError("--shape needs --plot")
 
@@ -182,6 +212,8 @@ def check_outputs(args: argparse.Namespace) -> list[Path]:
     start = read.split_name(args.init)[0] if args.init else None
     outputs = [
         (args.output, (".npz", ".mat", ".csv")),
+        (args.summary, (".csv",)),
+        (args.std, (".csv",)),
         (args.save_prior, (".npz", ".mat")),
         (args.plot, (".png", ".pdf", ".svg")),
     ]

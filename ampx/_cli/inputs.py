@@ -7,7 +7,8 @@ import numpy as np
 
 from ampx._api import check
 from ampx._base.records import Array
-from ampx._cli import flags, read
+from ampx._cli import flags, names, read
+from ampx._cli.names import Names
 from ampx._cli.table import Layout, Said, Table
 
 
@@ -29,46 +30,78 @@ def matrix(args: argparse.Namespace) -> Table:
     return table
 
 
-def measurements(args: argparse.Namespace, A: Array) -> tuple[Table, Array]:
+def measurements(args: argparse.Namespace, A: Table) -> tuple[Table, Array]:
     """Y with its signals as rows, and masked where it was not measured; and its weights or None."""
-    q = A.shape[-2]
+    q = A.values.shape[-2]
     table = _read(args, args.y, "Y", q)
     shape, weights = table.values.shape, _weights(args, q)
-    if _in_columns(shape, A.shape, args):
+    if _in_columns(shape, A.values.shape, args):
         table = table.transposed()
-        weights = weights.T if weights is not None and weights.shape == shape else weights
-    y = table.values
+        if weights is not None and weights.values.shape == shape:
+            weights = weights.transposed()
+    signals, rows_of_A = Names(args.y, table.row_names), Names(args.A, A.row_names)
+    if weights is not None:
+        _require_fit(weights.values.shape, table.values.shape, shape, args)
+        # Without names of their own, weights lie as Y does.
+        weights = weights._replace(column_names=weights.column_names or table.column_names)
+        wanted = rows_of_A if A.row_names else Names(args.y, table.column_names)
+        weights = _arranged(args, args.weights, weights, signals, wanted)
+    y = _arranged(args, args.y, table, signals, rows_of_A)
     if weights is not None and weights.shape not in ((q,), y.shape):
-        by_signal = args.shared_support and weights.shape == (*y.shape[:-2], q)
-        if not by_signal:
-            raise ValueError(
-                f"{args.weights} is {_size(weights.shape)}: --weights needs {q} numbers, "
-                f"or {_size(shape)} as in {args.y}"
-            )
         weights = weights[..., None, :]  # The channels of a signal have the same weights.
-    if args.missing:
-        table = table._replace(values=np.ma.masked_array(y, np.isnan(y)))
-    return table, weights
+    y = np.ma.masked_array(y, np.isnan(y)) if args.missing else y
+    return Table(y, table.row_names), weights
 
 
-def _weights(args: argparse.Namespace, q: int) -> Array:
+def _weights(args: argparse.Namespace, q: int) -> Any:
+    """The table of --weights, or None."""
     if args.weights is None:
         return None
     try:
-        weights = _read(args, args.weights, None).values
+        table = _read(args, args.weights, None)
     except ValueError:  # If its names are in doubt, they are as the flags say of Y's.
         if not {args.header, args.index} & {"Y", "both"}:
             raise
-        weights = _read(args, args.weights, "weights").values
-    weights = check.real_array(args.weights, weights)
-    return weights.reshape(q) if weights.size == q else weights
+        table = _read(args, args.weights, "weights")
+    return _as_vector(table._replace(values=check.real_array(args.weights, table.values)), q)
+
+
+def _require_fit(
+    weights: tuple[int, ...], y: tuple[int, ...], in_file: tuple[int, ...], args: argparse.Namespace
+) -> None:
+    by_signal = args.shared_support and weights == (*y[:-2], y[-1])
+    if weights not in (y[-1:], y) and not by_signal:
+        raise ValueError(
+            f"{args.weights} is {_size(weights)}: --weights needs {y[-1]} numbers, "
+            f"or {_size(in_file)} as in {args.y}"
+        )
+
+
+def _as_vector(table: Table, length: int) -> Table:
+    """A table of `length` numbers as one axis, whose names are its column names."""
+    if table.values.size != length:
+        return table
+    upright = table.values.shape == (length, 1)
+    along = table.row_names if upright else table.column_names
+    return Table(table.values.reshape(length), None, along)
+
+
+def _arranged(
+    args: argparse.Namespace, file: str, table: Table, rows: Names, columns: Names
+) -> Array:
+    """The values of a table, in the order of the names that other files have."""
+    values = table.values
+    for axis, own, wanted in (0, table.row_names, rows), (-1, table.column_names, columns):
+        if (order := names.order(Names(file, own), wanted, args.match)) is not None:
+            values = np.take(values, order, axis=axis)
+    return values
 
 
 def _size(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape)) or "one number"
 
 
-def by_atom(args: argparse.Namespace, flag: str, p: int) -> Any:
+def by_atom(args: argparse.Namespace, flag: str, A: Table, signals: list[str] | None) -> Any:
     """The number, or the content of the file, that a flag such as --rho gives."""
     argument = getattr(args, flag)
     if argument is None:
@@ -80,8 +113,8 @@ def by_atom(args: argparse.Namespace, flag: str, p: int) -> Any:
             raise ValueError(
                 f"--{flag}: {argument!r} is neither a number nor a file{flags.hint(argument)}"
             ) from None
-    array = _read(args, argument, None).values
-    return array.reshape(p) if array.size == p else array
+    table = _as_vector(_read(args, argument, None), A.values.shape[-1])
+    return _arranged(args, argument, table, Names(args.y, signals), Names(args.A, A.column_names))
 
 
 def _read(args: argparse.Namespace, argument: str, role: str | None, q: int | None = None) -> Table:
@@ -96,7 +129,8 @@ def _read(args: argparse.Namespace, argument: str, role: str | None, q: int | No
 
     decimal = {"point": ".", "comma": ",", None: None}[args.decimal]
     missing = args.missing if role == "Y" else None
-    layout = Layout(decimal, said(args.header), said(args.index), missing, args.skip_empty, q)
+    header, index = said(args.header), said(args.index)
+    layout = Layout(decimal, header, index, missing, args.skip_empty, q, args.encoding)
     table = read.read_table(argument, layout)
     array = table.values
     if role != "A" or isinstance(array, np.ndarray):

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ampx._base.records import Array
+from ampx._cli.table import require_room
 
 Readers = dict[str, Callable[[], Array]]
 _NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
@@ -18,13 +20,15 @@ _DEEPEST = 16  # structs within structs; in HDF5 a group can even contain itself
 def classic(path: Path) -> Readers:
     import scipy.io
 
-    def load(name: str) -> Array:
+    def load(name: str, size: int = 0) -> Array:
+        require_room(size)
         return scipy.io.loadmat(path, variable_names=[name])[name]
 
     found: Readers = {}
-    for name, _, kind in scipy.io.whosmat(path):
-        if kind.startswith(_NUMBERS):
-            found[name] = functools.partial(load, name)
+    for name, shape, kind in scipy.io.whosmat(path):
+        if kind.startswith(_NUMBERS):  # The shape of a sparse or logical array tells no size.
+            each = 0 if kind in ("sparse", "logical") else np.dtype(kind).itemsize
+            found[name] = functools.partial(load, name, each * math.prod(shape))
         elif kind == "struct":
             found.update(_fields(name, load(name)))
     return found
@@ -74,5 +78,6 @@ def _read_node(node: Any) -> Array:
 
 
 def _numbers(dataset: Any) -> Array:
+    require_room(dataset.size * dataset.dtype.itemsize)
     array = dataset[()]
     return array["real"] + 1j * array["imag"] if array.dtype.names else array

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ampx._base.records import Array
+from ampx._cli.table import require_room
 
 _TYPES = re.compile(r"(global )?(float |sparse |u?int\d+ )?(complex )?(diagonal |bool )?\w+")
 _SHAPES = ("matrix", "scalar", "bool")
@@ -22,17 +23,41 @@ def variables(lines: list[str]) -> dict[str, Callable[[], Array]]:
                 sections.append(({}, []))
             if sections:
                 sections[-1][0][match[1]] = match[2].strip()
+        elif sections and re.match(r"[#%] base, length", line):
+            sections[-1][0]["constant"] = "yes"
         elif sections and not line.startswith(("#", "%")):
             sections[-1][1].append(line)
 
     found: dict[str, Callable[[], Array]] = {}
+    captured = 0  # A function handle is followed by its own copies of the variables that it uses.
     for keys, body in sections:
-        kind = keys.get("type", "")
+        kind, is_variable = keys.get("type", ""), captured == 0
         if kind.endswith(("struct", "cell", "class")):  # Their members would pass for variables.
             raise ValueError(f"{keys['name']} is a {kind} in Octave's text: save it with save -v7")
-        if _TYPES.fullmatch(kind) and kind.endswith(_SHAPES):
+        captured -= not is_variable
+        if kind.endswith("function handle"):
+            captured += int(keys.get("length", 0))
+        elif is_variable and kind.endswith("range"):
+            found[keys["name"]] = functools.partial(_range, keys, body)
+        elif is_variable and _TYPES.fullmatch(kind) and kind.endswith(_SHAPES):
             found[keys["name"]] = functools.partial(_read, keys, body)
     return found
+
+
+def _range(keys: dict[str, str], body: list[str]) -> Array:
+    """The row base:step:limit. With a step of zero, the length stands in place of the limit."""
+    numbers = np.array(" ".join(body).split()[:3], float)
+    if len(numbers) < 3 or not np.isfinite(numbers).all():
+        raise ValueError(f"{keys['name']} is no finite range: the file is damaged or cut short")
+    base, limit, step = numbers
+    if step == 0:
+        count = int(limit) if "constant" in keys else 0
+    else:  # A last value that passes the limit only by rounding belongs to the range.
+        slack = 3 * np.finfo(float).eps * max(abs(base), abs(limit)) / abs(step)
+        count = max(math.floor((limit - base) / step + slack) + 1, 0)
+    require_room(8 * count)
+    values = base + step * np.arange(count)[None]
+    return np.clip(values, min(base, limit), max(base, limit)) if step else values
 
 
 def _read(keys: dict[str, str], body: list[str]) -> Array:

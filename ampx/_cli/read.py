@@ -9,14 +9,14 @@ import sys
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 
-from ampx._base import memory
 from ampx._base.records import Array
 from ampx._cli import matlab, octave, text, workbook
-from ampx._cli.table import Layout, Table
+from ampx._cli.encoding import decode
+from ampx._cli.table import IF_TOO_LARGE, Layout, Table, require_room
 
 Variables = Mapping[str, Callable[[], Any]]  # Each gives an array or a Table, when it is asked.
 
@@ -24,6 +24,7 @@ HDF5, HDF5_IN_MAT = b"\x89HDF", 512  # the signature, and its place after MATLAB
 TEXT_COPIES = 4  # The bytes, the text, its lines and the numbers are in memory together.
 MOST_NOTES = 10  # about one file
 _OCTAVE = re.compile(rb"([#%] Created by Octave.*\n\s*)?[#%] name: .*\n[#%] type: ")
+_MATRIX_MARKET = re.compile(r"\s*%(%matrixmarket|matrixmarket(?=\s+(matrix|vector)\s))", re.I)
 _REFUSED = {
     HDF5: "this is plain HDF5: save it with numpy.save, or in Octave with save -v7",
     b"Octave-1-": "this is Octave's binary format: save it with save -v7",
@@ -67,7 +68,7 @@ def variables(path: Path, layout: Layout) -> Iterator[Variables]:
         except ImportError:
             raise
         except MemoryError as error:
-            reason = str(error) or "save it as .npy, which is read in parts, or split it"
+            reason = str(error) or IF_TOO_LARGE
             raise MemoryError(f"{path}: it does not fit in memory: {reason}") from None
         except Exception as error:  # Each reader has exceptions of its own for a damaged file.
             reason = str(error)
@@ -93,13 +94,12 @@ def _open(
     if head.startswith(b"\x93NUMPY"):
         return {"": functools.partial(_npy, path)}
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        with zipfile.ZipFile(path) as archive:
-            members = archive.namelist()
-        if "xl/workbook.xml" in members:
+        archive = stack.enter_context(zipfile.ZipFile(path))
+        if workbook.is_workbook(archive):
             return workbook.sheets(path, layout, note, stack)
-        if not all(name.endswith(".npy") for name in members):
+        if not all(name.endswith(".npy") for name in archive.namelist()):
             raise ValueError("this archive is neither .npz nor .xlsx: unpack it, or save it as CSV")
-        return _npz(path, stack)
+        return _npz(path, archive)
     # The first words of a v7.3 file may give another version, so its signature decides.
     if head.startswith(b"MATLAB 7.3") or head[HDF5_IN_MAT:] == HDF5:
         return matlab.hdf5(path, stack)
@@ -111,46 +111,60 @@ def _open(
     if head.startswith(b"\x80") and head[1:2] < b"\x06":
         raise ValueError("this is a pickle, which could run code: save it with numpy.save")
 
-    way_out = "save it as .npy, which is read in parts, or split it"
-    memory.require(TEXT_COPIES * path.stat().st_size, "reading it", way_out)
+    require_room(TEXT_COPIES * path.stat().st_size)
     raw = head + file.read()
-    start = "\n".join(text.decode(raw)) if b"\0" in head else head.decode("utf-8-sig", "replace")
-    if start.lstrip().lower().startswith("%%matrixmarket"):
+    start = "\n".join(decode(raw)) if b"\0" in head else head.decode("utf-8-sig", "replace")
+    if _MATRIX_MARKET.match(start):
         return {"": functools.partial(_matrix_market, raw)}
     if _OCTAVE.match(start.encode()):
-        return octave.variables(text.decode(raw))
+        return octave.variables(decode(raw))
     return {"": functools.partial(text.read_table, raw, layout, note)}
 
 
 def _npy(path: Path) -> Array:
-    formats = np.lib.format
     with path.open("rb") as file:
-        try:
-            old = formats.read_magic(file) == (1, 0)
-            read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
-            shape, _, dtype = read_header(file)
-        except ValueError as error:
-            raise ValueError(f"it is damaged or cut short ({error})") from None
-        needed, held = math.prod(shape) * dtype.itemsize, path.stat().st_size - file.tell()
-    if held < needed and not dtype.hasobject:
-        raise ValueError(f"it is cut short: shape {shape} takes {needed:,} bytes, not {held:,}")
+        _require_whole(file, path.stat().st_size)
     return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
-def _npz(path: Path, stack: contextlib.ExitStack) -> Variables:
-    arrays = stack.enter_context(np.load(path, allow_pickle=False))
-    if {"format", "data", "shape"} <= set(arrays):  # from scipy.sparse.save_npz
+def _require_whole(file: IO[bytes], size: int) -> None:
+    """Require that a .npy file of `size` bytes holds the array that its header announces."""
+    formats = np.lib.format
+    try:
+        old = formats.read_magic(file) == (1, 0)
+        read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+    except ValueError as error:
+        raise ValueError(f"it is damaged or cut short ({error})") from None
+    needed, held = math.prod(shape) * dtype.itemsize, size - file.tell()
+    if held < needed and not dtype.hasobject:
+        raise ValueError(f"it is cut short: shape {shape} takes {needed:,} bytes, not {held:,}")
+
+
+def _npz(path: Path, archive: zipfile.ZipFile) -> Variables:
+    members = {part.filename.removesuffix(".npy"): part for part in archive.infolist()}
+
+    def array(part: zipfile.ZipInfo) -> Array:
+        require_room(part.file_size)
+        with archive.open(part) as file:
+            _require_whole(file, part.file_size)
+            file.seek(0)
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    if {"format", "data", "shape"} <= members.keys():  # from scipy.sparse.save_npz
         import scipy.sparse
 
+        require_room(sum(part.file_size for part in members.values()))
         return {"": lambda: scipy.sparse.load_npz(path)}
-    return {name: functools.partial(arrays.__getitem__, name) for name in arrays}
+    return {name: functools.partial(array, part) for name, part in members.items()}
 
 
 def _matrix_market(raw: bytes) -> Array:
     import scipy.io
     import scipy.sparse
 
-    plain = "\n".join(text.decode(raw)).lstrip() + "\n"
+    plain = "\n".join(line.lstrip() for line in decode(raw)).lstrip() + "\n"
+    plain = re.sub("inf(inity)?", "inf", _MATRIX_MARKET.sub("%%MatrixMarket", plain, 1), flags=re.I)
     # SciPy reads a number up to the first character that it does not know, so 1,5 would be 1.
     if stray := re.search(r"^(?!%).*?([^-+.0-9eEnaifNAIF\s])", plain, re.M):
         line = plain.count("\n", 0, stray.start()) + 1

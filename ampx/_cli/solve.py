@@ -23,24 +23,33 @@ add_arguments = flags.add_arguments
 def run(args: argparse.Namespace) -> int:
     flags.check_combination(args)
     outputs = flags.check_outputs(args)
-    A, _, atom_names = inputs.matrix(args)
-    (y, signal_names, _), weights = inputs.measurements(args, A)
+    matrix = inputs.matrix(args)
+    A, _, atom_names = matrix
+    (y, signal_names, _), weights = inputs.measurements(args, matrix)
     (q, p), n = A.shape[-2:], math.prod(check.batch_shape(A, y, args.shared_support))
     channels = y.shape[-2] if args.shared_support else 1
     is_complex = (np.iscomplexobj(A) or np.iscomplexobj(y)) and not args.nonneg
     _check_fit(args, n * channels, p, is_complex)
+    if len(signal_names or ()) != n * channels:  # A stack of A adds rows.
+        signal_names = None
+    by_atom = [
+        inputs.by_atom(args, flag, matrix, signal_names) for flag in ("rho", "init", "kappa")
+    ]
 
     # The kernel takes real signals of one channel, and leaves the rest to the portable engine.
     engine = "portable" if is_complex or channels > 1 else args.engine
     with terminal.telling_of_compilation(args.backend, engine):
-        answer, seconds = _answer(args, A, y, weights)
+        answer, seconds = _answer(args, A, y, weights, *by_atom)
 
     x = (answer.x if isinstance(answer, Result) else answer.mean).reshape(n * channels, p)
     if args.output.suffix.lower() == ".csv":
-        named = signal_names is not None and len(signal_names) == len(x)  # A stack of A adds rows.
-        export.save_csv(args.output, Table(x, signal_names if named else None, atom_names))
+        export.save_csv(args.output, Table(x, signal_names, atom_names))
     else:
         store.save(args.output, answer)
+    if args.summary:
+        export.save_summary(args.summary, answer, signal_names, channels)
+    if args.std and isinstance(answer, Posterior):
+        export.save_csv(args.std, Table(answer.std.reshape(x.shape), signal_names, atom_names))
     signals = f"{n:,} signal{'s' * (n != 1)}" + f" of {channels} channels" * (channels > 1)
     print(f"{signals}, A {q} × {p}, {x.dtype}: {seconds:.2f} s", end=" ")
     print(f"on {answer.backend} ({answer.engine})")
@@ -68,12 +77,9 @@ def _check_fit(args: argparse.Namespace, rows: int, p: int, is_complex: bool) ->
 
 
 def _answer(
-    args: argparse.Namespace, A: Array, y: Array, weights: Array
+    args: argparse.Namespace, A: Array, y: Array, weights: Array, rho: Any, init: Any, kappa: Any
 ) -> tuple[Result | Posterior, float]:
     """The answer that the flags ask for, and the seconds that it took."""
-    rho, init, kappa = (
-        inputs.by_atom(args, flag, A.shape[-1]) for flag in ("rho", "init", "kappa")
-    )
     stated = {"sigma": args.sigma, "kappa": kappa, "slab_std": args.slab_std}
     prior = store.load_prior(args.prior) if args.prior else ampx.Prior()
     settings: dict[str, Any] = {"nonneg": args.nonneg, "weights": weights}

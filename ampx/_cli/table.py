@@ -1,15 +1,23 @@
-"""The records that the stages of reading a table pass to each other."""
+"""What the readers share, and what the stages of reading a table pass to each other."""
 
 import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ampx._base import memory
 from ampx._base.records import Array
 
 Note = Callable[[str], None]  # tells the user of something that was skipped
 
 # The corner cell of the tables that ampx writes. It marks both edges as names.
 CORNER = "signal/atom"
+
+IF_TOO_LARGE = "save it as .npy, which is read in parts, or split it"
+
+
+def require_room(size: int) -> None:
+    """Refuse to read what would take more than the free memory."""
+    memory.require(size, "reading it", IF_TOO_LARGE)
 
 
 class Said(enum.Enum):
@@ -30,6 +38,7 @@ class Layout(NamedTuple):
     missing: bool | None = False  # whether gaps become NaN; None where --missing does not apply
     skip_empty: bool = False
     signal_length: int | None = None  # q, in a file of signals, whose columns may be signals too
+    encoding: str | None = None
 
 
 class Row(NamedTuple):

@@ -1,11 +1,11 @@
 """Tables in text files, as people, programs and spreadsheets save them.
 
-A file is read in four stages. This module decodes it and splits it into cells, `block` finds the
-numbers among them, and `convert` turns those into an array.
+A file is read in four stages. `encoding` decodes it, this module splits it into cells, `block`
+finds the numbers among them, and `convert` turns those into an array.
 """
 
-import codecs
 import csv
+import functools
 import itertools
 import re
 from collections.abc import Iterator
@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ampx._cli import block, convert
+from ampx._cli import block, convert, labels
 from ampx._cli.cells import GAPS, Kind, is_number, kind, quote
+from ampx._cli.encoding import decode
 from ampx._cli.table import Layout, Note, Row, Table
 
 SAMPLE_LINES, SAMPLE_CHARACTERS = 20, 1000  # from the end of a file, to tell how it is separated
 LINES_IN_A_CELL = 50  # A quotation that runs on for longer was never closed.
 ONE_COLUMN = "\0"  # the separator of a file that has none
 
-_NOT_TEXT = "it is not a text, .npy, .npz, .mat, .mtx or .xlsx file"
 _SPLIT_FRACTION = re.compile(r"[+-]?[0-9]++,[0-9]++(e[+-]?[0-9]++)?", re.I)  # one number, or two?
 
 
@@ -29,11 +29,12 @@ class _Dialect(NamedTuple):
     separator: str
     width: int  # the cells of a line of numbers
     numbers_first: bool  # whether those lines start with a number, and not with a name
+    worded: list[int]  # the columns in which they have words
 
 
 def read_table(raw: bytes, layout: Layout, note: Note) -> Table:
     """The numbers of a file, as a float64 matrix. `note` is told of all that is skipped."""
-    lines = decode(raw)
+    lines = decode(raw, layout.encoding, note)
     dialect = _find_dialect(lines, layout.decimal)
     found = block.find(block.first_rows(_rows(lines, 1, dialect, None)), layout, note)
     if (table := _read_clean(lines, found, dialect)) is not None:
@@ -41,33 +42,6 @@ def read_table(raw: bytes, layout: Layout, note: Note) -> Table:
     rows = _rows(lines, found.first_line, dialect, note)
     # Semicolons come from countries where a point separates thousands.
     return convert.convert(rows, found, layout, ".," if dialect.separator == ";" else ",", note)
-
-
-def decode(raw: bytes) -> list[str]:
-    """The lines of a file, without the blank ones at its end."""
-    text, start = None, raw[:4096]
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif 4 * start.count(0) >= len(start):
-        encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-    else:  # Digits are the same in every code page, so a wrong guess can only garble a name.
-        encodings = ["utf-8-sig", "cp1252", "latin-1"]
-    for encoding in encodings:
-        try:
-            text = raw.decode(encoding)
-            break
-        except UnicodeDecodeError:
-            continue
-    if text is None or "\0" in text:
-        raise ValueError(f"{_NOT_TEXT}, or it is cut short")
-    if "\r" in text:  # Python's csv module on Windows often ends its lines with "\r\r\n".
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    lines = text.replace("−", "-").replace("\ufeff", "").removesuffix("\x1a").split("\n")
-    while lines and not lines[-1].strip(" \xa0"):
-        lines.pop()
-    return lines
 
 
 def _starts_as_comment(line: str) -> bool:
@@ -82,14 +56,18 @@ def _find_dialect(lines: list[str], decimal: str | None) -> _Dialect:
         numeric = (line for line in usable if re.search(r"[0-9]", line))
         last = last or list(itertools.islice(numeric, SAMPLE_LINES))
     if not last:
-        return _Dialect(",", 0, False)
+        return _Dialect(",", 0, False, [])
     last = last[: len(last) // 2 + 1]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0])  # Excel's own marker
     separator = declared[1] if declared else _find_separator(last)
     if separator == "," and not declared and _may_be_fractions(lines, decimal):
         separator = ONE_COLUMN
-    cells = _split(last[0], separator)
-    return _Dialect(separator, len(cells), is_number(cells[0]))
+    # A very long line is split once, which shows its width.
+    short = (line for line in last[1:] if len(line) < 100 * SAMPLE_CHARACTERS)
+    rows = [_split(line, separator) for line in (last[0], *short)]
+    cells = rows[0]
+    alike = [row for row in rows if len(row) == len(cells)]
+    return _Dialect(separator, len(cells), is_number(cells[0]), labels.of_words(alike))
 
 
 def _find_separator(lines: list[str]) -> str:
@@ -99,9 +77,9 @@ def _find_separator(lines: list[str]) -> str:
         if 2 * sum(separator in line for line in bare) > len(bare):
             return separator
 
-    def misfits(separator: str) -> int:
-        cells = (cell for line in bare for cell in _split(line, separator))
-        return sum(kind(cell) not in (Kind.NUMBER, *GAPS) for cell in cells)
+    def misfits(separator: str) -> float:
+        cells = [cell for line in bare for cell in _split(line, separator)]
+        return sum(kind(cell) not in (Kind.NUMBER, *GAPS) for cell in cells) / len(cells)
 
     present = [each for each in ";\t|, " if any(each in line for line in bare)]
     return min(present, key=misfits, default=ONE_COLUMN)
@@ -172,7 +150,8 @@ def _rows(lines: list[str], first: int, dialect: _Dialect, note: Note | None) ->
 def _is_comment(line: str, dialect: _Dialect, at_top: bool) -> bool:
     """Whether a line that starts with # or % cannot be a row of the table."""
     first, *rest = _split(line, dialect.separator)
-    kinds = set(map(kind, rest))
+    worded = dialect.worded if len(rest) + 1 == dialect.width else []
+    kinds = {kind(cell) for j, cell in enumerate(rest, 1) if j not in worded}
     if first in ("#", "%") and dialect.separator == " ":
         return True
     if first == "#" and rest:  # It heads a column of row numbers.
@@ -191,11 +170,12 @@ def _is_comment(line: str, dialect: _Dialect, at_top: bool) -> bool:
 
 def _read_clean(lines: list[str], found: block.Block, dialect: _Dialect) -> Table | None:
     """The table, by NumPy's much faster parser, if its block holds only plain numbers."""
-    if dialect.separator == ";" or found.left > found.has_row_names:
+    if dialect.separator == ";" or found.left > 0:
         return None
-    body, names = lines[found.first_line - 1 :], []
+    body = lines[found.first_line - 1 :]
+    kept: dict[int, list[str]] = {j: [] for j in found.labels}
 
-    def keep_name(cell: str) -> float:
+    def keep(names: list[str], cell: str) -> float:
         names.append(cell.strip())
         return 0.0
 
@@ -205,12 +185,14 @@ def _read_clean(lines: list[str], found: block.Block, dialect: _Dialect) -> Tabl
             delimiter=None if dialect.separator in (" ", ONE_COLUMN) else dialect.separator,
             comments=None,
             quotechar='"',
-            converters={0: keep_name} if found.has_row_names else None,
+            converters={j: functools.partial(keep, names) for j, names in kept.items()},
             ndmin=2,
         )
     except ValueError:
         return None
-    if values.shape != (len(body), found.right) or any(map(_starts_as_comment, names)):
+    if values.shape != (len(body), found.right) or any(map(_starts_as_comment, kept.get(0, ()))):
         return None
     numbers = range(found.first_line, len(lines) + 1)
-    return convert.named(np.ascontiguousarray(values[:, found.left :]), names, numbers, found)
+    if kept:
+        values = np.ascontiguousarray(np.delete(values, found.labels, axis=1))
+    return convert.named(values, kept, numbers, found)
