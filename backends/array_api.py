@@ -49,7 +49,7 @@ class ArrayApiBackend:
 
     def extremes(self, array: Array) -> tuple[float, float] | None:
         if array.dtype == self.xp.bool:
-            return 0.0, 1.0
+            return float(bool(self.xp.all(array))), float(bool(self.xp.any(array)))
         return float(self.xp.min(array)), float(self.xp.max(array))
 
     def broadcast(self, array: Array, like: Array) -> Array:

@@ -51,6 +51,13 @@ class NumpyBackend(ArrayApiBackend):
             return float(array.item()), float(array.item())
         return float(array.min()), float(array.max())
 
+    def broadcast(self, array: Array, like: Array) -> Array:
+        if array.size != 1:
+            return np.broadcast_to(array, like.shape)
+        view = np.ndarray(like.shape, array.dtype, array, strides=(0,) * like.ndim)  # much quicker
+        view.flags.writeable = False
+        return view
+
     def on_host(self) -> bool:
         return True
 

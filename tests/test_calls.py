@@ -217,3 +217,35 @@ def test_answers_and_prepared_matrices_print_as_a_few_lines():
         assert lines[1] == f"  {main}: ({N}, {P}) float64, by numpy (kernel)"
         assert lines[2] == f"  status: {N - 1} CONVERGED, 1 NONFINITE"
         assert lines[3].startswith(f"  in doubt: 1 of {N} ")
+
+
+def test_an_object_that_is_no_array_is_refused_unread():
+    class Lazy:
+        def __len__(self):
+            return Q
+
+        def __getitem__(self, index):
+            pytest.fail("it was read entry by entry")
+
+    with pytest.raises(TypeError, match=r"A must hold numbers.*got Lazy.*ampx.Operator"):
+        ampx.solve(Lazy(), np.ones(Q))
+    with pytest.raises(TypeError, match="got dict"):
+        ampx.solve(np.eye(2), {0: 1.0, 1: 2.0})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # of PyTorch's own imports
+def test_torch_compile_breaks_its_graph_at_a_call():
+    torch = pytest.importorskip("torch")
+    A, y = map(torch.asarray, small()[:2])
+
+    def both(y):
+        return ampx.solve(ampx.prepare(A), 2 * y).x + ampx.posterior(A, 2 * y).mean
+
+    assert_array_equal(torch.compile(both, backend="eager")(y), both(y))
+
+
+def test_a_warning_points_at_the_call():
+    with pytest.warns(RuntimeWarning, match="NONFINITE") as caught:
+        ampx.solve(np.eye(2), [np.nan, 1.0], rho=1)
+    assert caught[0].filename == __file__

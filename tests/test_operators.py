@@ -349,3 +349,52 @@ def test_an_exact_fit_survives_a_lasso_that_misses_it(large):
     result = ampx.solve(as_operator(A), A @ x)
     assert error(result.x, x) < 1e-12
     assert result.expected_error < 1e-8
+
+
+@pytest.mark.parametrize("size", ["small", "large"])
+def test_an_operator_that_is_linear_only_over_the_reals(size, request):
+    pylops = pytest.importorskip("pylops")
+    request.getfixturevalue("large") if size == "large" else None
+    rng, x = np.random.default_rng(0), problem()[1][0]
+    rows = pylops.Restriction(P // 2 + 1, rng.choice(P // 2, 80, replace=False), dtype=complex)
+    A = rows @ pylops.signalprocessing.FFT(P, real=True)
+    y = A @ x + SIGMA * draw(rng, 80, True)
+    result = ampx.solve(ampx.prepare(A), y)
+    assert result.x.dtype == np.float64
+    assert error(result.x, x) < 10 * SIGMA**2
+    assert_allclose(ampx.metrics.cost(A, y, result.x, lam=result.lam, rho=result.rho), result.cost)
+
+
+@pytest.mark.parametrize("size", ["small", "large"])
+@pytest.mark.slow
+def test_a_complex_operator_on_pytorch_with_a_real_x(size, request):
+    torch = pytest.importorskip("torch")
+    request.getfixturevalue("large") if size == "large" else None
+    A, x, y = problem(complex_=True, nonneg=True)
+    result = ampx.solve(as_operator(torch.asarray(A)), torch.asarray(y), nonneg=True)
+    assert error(result.x.numpy(), x) < 3 * SIGMA**2
+
+
+@pytest.mark.parametrize("size", ["small", "large"])
+@pytest.mark.parametrize("form", ["BCOO", "BCSR"])
+@pytest.mark.slow
+def test_the_sparse_matrices_of_jax(form, size, request):
+    sparse = pytest.importorskip("jax.experimental.sparse")
+    request.getfixturevalue("large") if size == "large" else None
+    A, x, y = problem(complex_=form == "BCSR", nonneg=True)
+    A, y = (a.astype("c8" if form == "BCSR" else "f4") for a in (A, y))
+    result = ampx.solve(getattr(sparse, form).fromdense(A), y, real=True)
+    assert result.backend == "jax"
+    assert error(np.asarray(result.x), x) < 3 * SIGMA**2
+
+
+@pytest.mark.parametrize("form", ["sparse", "operator"])
+def test_the_kinds_of_cupyx(large, form):
+    there, back = converters("cupy")
+    from cupyx.scipy.sparse import csr_matrix, linalg
+
+    A, x, y = problem()
+    A = csr_matrix(there(A)) if form == "sparse" else linalg.aslinearoperator(there(A))
+    result = ampx.solve(A, y)
+    assert result.backend == "cupy"
+    assert error(back(result.x), x) < 3 * SIGMA**2

@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import problems
 import pytest
+from conftest import converters
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import LAM, RHO, N, Q, small
 
@@ -119,3 +120,39 @@ def test_working_memory_does_not_grow_with_the_batch(monkeypatch, engine):
 def test_mistakes(weights, message):
     with pytest.raises(ValueError, match=message):
         ampx.solve(*small()[:2], weights=weights)
+
+
+def test_a_mask_two_lists_deep_is_kept():
+    A, y, _ = small()
+    hidden = np.random.default_rng(2).random(y.shape) < 0.2
+    rows = list(np.ma.masked_array(np.where(hidden, 1e3, y), hidden))
+    result = ampx.solve(A, [rows[:2], [y[2].tolist(), rows[3]]], rho=RHO)
+    hidden[2] = False
+    assert_array_equal(
+        result.x.reshape(4, -1), ampx.solve(A, y[:4], weights=~hidden[:4], rho=RHO).x
+    )
+
+
+@pytest.mark.parametrize("library", ["array_api_strict", "torch", "cupy", "dask", "jit"])
+@pytest.mark.slow
+def test_channels_may_each_be_given_the_same_weights(library):
+    A, y, _ = small()
+    y, weights = y[:4].reshape(2, 2, Q), np.repeat(weights_for(7, (2, 1, Q)), 2, axis=1)
+    options = {"shared_support": True, "rho": RHO, "method": "paper"}
+    wanted = ampx.solve(A, y, weights=weights[:, 0], **options).x
+
+    def solve(y, weights):
+        return ampx.solve(A, y, weights=weights, **options).x
+
+    if library == "dask":
+        there, back = da.from_array, np.asarray
+    else:
+        there, back = converters("jax" if library == "jit" else library)
+    solve = pytest.importorskip("jax").jit(solve) if library == "jit" else solve
+    assert_allclose(back(solve(there(y), there(weights))), wanted, atol=1e-9)
+    weights[1, 1, 3] += 1
+    if library in ("dask", "jit"):  # too late for an error
+        assert_allclose(back(solve(there(y), there(weights))), wanted * [[[1]], [[np.nan]]])
+    else:
+        with pytest.raises(ValueError, match="need the same weights"):
+            solve(there(y), there(weights))

@@ -4,8 +4,9 @@ import functools
 import importlib
 import os
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar, cast
 
 import array_api_compat as compat
 import numpy as np
@@ -14,7 +15,9 @@ from ampx._base.implicit import Products
 from ampx._base.matrix import Prepared
 from ampx._base.records import Answer, Array, Namespace, Options, Signals
 
-_HOST_TYPES = (np.ndarray, np.generic, float, int, list, tuple)
+_HOST_TYPES = (np.ndarray, np.generic, float, int, list, tuple, type(None))
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 INSTALL = {
     "numpy": "install NumPy",
@@ -99,12 +102,28 @@ def _module(name: str) -> Any:
 
 
 def owner(array: Array) -> Backend:
-    return load(library_of(array), array)
+    backend: Backend = _module(library_of(array)).create(array)
+    return backend
 
 
 def is_traced(array: Any) -> bool:
     jax = sys.modules.get("jax")
     return jax is not None and isinstance(array, jax.core.Tracer)
+
+
+def outside_torch_compile(function: Function) -> Function:
+    """The function, as a break in the graph of any ``torch.compile`` around it."""
+    disabled = []
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **named: Any) -> Any:
+        if "torch._dynamo" not in sys.modules:
+            return function(*arguments, **named)
+        if not disabled:
+            disabled.append(sys.modules["torch"].compiler.disable(function))
+        return disabled[0](*arguments, **named)
+
+    return cast(Function, wrapped)
 
 
 def to_numpy(array: Array) -> Array:

@@ -1,10 +1,12 @@
 """Between the user's batch shape and library, and the one batch axis that a backend takes."""
 
 import math
+import operator
 
 import numpy as np
 
 from ampx._api.backend import Backend, owner, to_numpy
+from ampx._api.check import dtype_name
 from ampx._base.matrix import Prepared
 from ampx._base.records import Answer, Array, Signals
 from ampx._base.rows import map_arrays
@@ -15,11 +17,12 @@ BY_ATOM = ("rho", "kappa", "init")  # the parameters whose last axis is the atom
 def flatten(
     carrier: Backend,
     y: Array,
+    shared_support: bool,
     given: dict[str, Array],
     matrices: tuple[int, ...],
     batch: tuple[int, ...],
 ) -> Signals:
-    """Put the batch on one axis, of length 1 for what all signals share. y is (..., c, q)."""
+    """Put the batch on one axis, of length 1 for what all signals share."""
     xp, n = carrier.xp, math.prod(batch)
 
     def rows(array: Array, *each: int) -> Array:
@@ -30,7 +33,10 @@ def flatten(
         return to_numpy(array) if carrier.name == "numpy" else carrier.put(array)
 
     fields = dict.fromkeys(Signals._fields)
-    fields["y"] = rows(carried(y), *y.shape[-2:])
+    y, q, channels = carried(y), y.shape[-1], y.shape[-2] if shared_support else 1
+    if math.prod(y.shape) != n * channels * q:  # a stack of matrices shares it
+        y = xp.broadcast_to(y, (*batch, *y.shape[-1 - shared_support :]))
+    fields["y"] = xp.reshape(y, (n, channels, q))
     if math.prod(matrices) != 1:
         fields["which"] = rows(carried(np.arange(math.prod(matrices)).reshape(*matrices, 1)), 1)[
             :, 0
@@ -38,7 +44,7 @@ def flatten(
     for name, array in given.items():
         array = carried(array)
         is_mask = name == "init" or (name == "weights" and array.dtype == xp.bool)
-        if not is_mask and not str(array.dtype).endswith(("float32", "float64")):
+        if not is_mask and dtype_name(array.dtype) not in ("float32", "float64"):
             array = xp.astype(array, getattr(xp, carrier.widest_float()))
         if name not in (*BY_ATOM, "weights") or array.ndim == 0:
             array = array[..., None]
@@ -50,6 +56,8 @@ def flatten(
 
 def flatten_matrix(matrix: Prepared, worker: Backend) -> Prepared:
     stack = tuple(matrix.shape[:-2])
+    if not stack and type(matrix.given()) is type(matrix.column_norms()) is np.ndarray:
+        return map_arrays(operator.itemgetter(None), matrix)  # the usual case, at once
 
     def flat(array: Array) -> Array:
         shape = math.prod(stack), *array.shape[len(stack) :]
@@ -69,23 +77,27 @@ def shape_fields(
 ) -> dict[str, Array]:
     """The fields of the answer, in the user's library and batch shape."""
     xp, (_, c, p) = home.xp, answer.x.shape
-    found = map_arrays(home.put, answer)._asdict()
-    dtype = found["std" if answer.cost is None else "cost"].dtype
-    fields = dict.fromkeys(found)
-    for name, array in found.items():
-        by_atom = name in ("support", "probability", *BY_ATOM)
-        if array is None and (name not in given or (by_atom and answer.support is None)):
-            continue
+    fields = dict.fromkeys(Answer._fields)
+    for name, array in zip(Answer._fields, answer, strict=True):
         if array is None:
-            array = xp.astype(home.put(given[name]), dtype, copy=True)
-        elif name in ("x", "std"):
+            continue
+        array = home.put(array)
+        if name in ("x", "std"):
             # JAX cannot follow a sharding through a reshape that both splits and drops axes.
             array, each = (array, (c, p)) if channels else (array[:, 0, :], (p,))
             fields[name] = xp.reshape(array, (*batch, *each))
-            continue
+        elif name in ("support", "probability", *BY_ATOM):
+            array = xp.reshape(array, (*batch, array.shape[-1]))
+            fields[name] = (
+                array if array.shape[-1] == p else home.broadcast(array, fields["support"])
+            )
         else:
-            array = xp.reshape(array, (*batch, array.shape[-1]) if by_atom else batch)
-        if name in given or array.shape != ((*batch, p) if by_atom else batch):
-            array = home.broadcast(array, fields["support" if by_atom else "status"])
-        fields[name] = array
+            fields[name] = xp.reshape(array, batch)
+
+    # What was given is reported too, as a copy in the precision and the shape of the rest.
+    dtype = fields["std" if answer.cost is None else "cost"].dtype
+    for name, array in given.items():
+        like = fields["support" if name in BY_ATOM else "status"]
+        if name != "init" and fields[name] is None and like is not None:
+            fields[name] = home.broadcast(xp.astype(home.put(array), dtype, copy=True), like)
     return fields

@@ -1,129 +1,44 @@
-"""What `solve` and `posterior` share: check the call, run it on a backend, shape its answer."""
+"""What `solve` and `posterior` share. A call goes one way: check, normalise, run, shape."""
 
 import math
-import warnings
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ampx._api import backend as _backend
 from ampx._api import batch as _batch
-from ampx._api import check, measurements
-from ampx._api.backend import Backend, library_of, owner, to_numpy
-from ampx._api.operators import SMALL_OPERATOR, Source, source_of
+from ampx._api import check, dispatch, operators
+from ampx._api.backend import Backend, owner
+from ampx._api.job import Call, Job, checked, checked_matrix
+from ampx._api.operators import Source
 from ampx._base import memory
 from ampx._base.implicit import WORKING_ARRAYS, Products
 from ampx._base.matrix import Prepared
-from ampx._base.records import Array, Options, default_max_iter
-from ampx._base.rows import is_complex
+from ampx._base.records import REAL_DTYPE, Answer, Array, Options, default_max_iter
 from ampx._base.status import describe_trouble
 
-# In the search for a large operator, where each makes many moves. From a posterior a few do, and
-# for a photo about 30.
+# In the search for a large operator, where each makes many moves. From a good start a few do.
 DEFAULT_SWEEPS = 300
 MOST_SWEEPS = 100_000
 
 
-@dataclass(frozen=True)
-class Call:
-    """The arguments beside A and y, as the user gave them."""
+class _Plan(NamedTuple):
+    """Who solves a job, and how."""
 
-    parameters: dict[str, Any]  # those of lam, rho, sigma, kappa, slab_std and init that were given
-    nonneg: bool = False
-    method: str = "auto"
-    max_support: int | None = None
-    max_iter: int | None = None
-    weights: Any = None
-    grid: Any = None
-    shared_support: bool = False
-    backend: str | None = None
-    engine: str = "auto"
-    progress: bool = False
-    posterior: bool = False
+    worker: Backend
+    matrix: Prepared | Products
+    options: Options
 
 
 def run(A: Any, y: Any, call: Call) -> dict[str, Any]:
     """The fields of the answer, in the user's library and batch shape."""
-    lists = {name for name, value in (("A", A), ("y", y)) if type(value) in (list, tuple)}
-    shared_support = check.flag("shared_support", call.shared_support)
-    matrix = A if isinstance(A, Prepared) else source_of(A) or Prepared(checked_matrix(A))
-    y, weights, batch = measurements.read(matrix, y, call.weights, shared_support)
-    data = {"A": matrix.given(), "y": y}
-    *stack, q, p = matrix.shape
-    given = {
-        name: _checked_parameter(name, value, batch, p, shared_support)
-        for name, value in call.parameters.items()
-    }
-    if q == 1 and p > 1 and not given.keys() & {"rho", "sigma"}:
-        raise ValueError(
-            "the noise cannot be estimated from one measurement a signal: "
-            "pass prior=ampx.Prior(sigma=...), or rho"
-        )
-    extras = given if weights is None else given | {"weights": weights}
-    home = _backend.find_home({"y": y} | data | extras)
-    dtype = check.working_dtype(home, data, lists)
-    if isinstance(matrix, Source):
-        home, dtype = matrix.settle(home, dtype)
-    if check.flag("nonneg", call.nonneg) and dtype.startswith("complex"):
-        A = matrix if isinstance(matrix, Source) else data["A"]
-        return _run_as_real(home, A, y, weights, dtype, replace(call, parameters=given))
-
-    check.choice("method", call.method, check.METHODS)
-    check.choice("engine", call.engine, check.ENGINES)
-    if isinstance(matrix, Source):
-        matrix = _dense_if_wanted(matrix, home, [y, *extras.values()], dtype, call)
-    channels = y.shape[-2] if shared_support else 1
-    ready: Prepared | Products
-    if isinstance(matrix, Source):
-        worker = matrix.backend(home)
-        options = _operator_options(call, (q, p), channels, dtype, worker)
-        ready = matrix.products(worker, dtype)
-    else:
-        worker = _backend.find_worker(home, call.backend)
-        options = _options(call, (q, p), channels, dtype, worker)
-        if not str(matrix.working_dtype()).endswith(dtype):
-            matrix = Prepared(matrix.given())
-            require_room_for_matrix(q * p, dtype, worker)
-        ready = matrix
-    if home.name != "dask" and home.on_host():
-        _require_room_for_answer(math.prod(batch), p, options, "rho" not in given)
-
-    # The batch waits in its own library if that does the work, and on the host otherwise.
-    carrier = home if home is worker or home.name == "dask" else _backend.load("numpy")
-    precision = options.real_dtype
-    with home.precision(precision), worker.precision(precision), np.errstate(all="ignore"):
-        if not shared_support:  # unlike indexing, this suits every kind of PyTorch tensor
-            y = owner(y).xp.reshape(y, (*y.shape[:-1], 1, q))
-        signals = _batch.flatten(carrier, y, extras, tuple(stack), batch)
-        if isinstance(ready, Prepared):
-            ready = _batch.flatten_matrix(ready, worker)
-        progress = check.flag("progress", call.progress)
-        if carrier.name == "dask":
-            answer = _backend.lazily(worker, ready, signals, options)
-        elif isinstance(ready, Products):
-            answer = worker.solve_by_products(ready, signals, options, progress)
-        else:
-            answer = worker.solve(ready, signals, options, progress)
-        fields = _batch.shape_fields(home, answer, given, batch, shared_support)
-    ran = "kernel" if options.engine != "portable" and worker.on_host() else "portable"
-    return fields | {"backend": worker.name, "engine": ran}
-
-
-def checked_matrix(A: Any) -> Array:
-    A = check.number_array("A", A)
-    if library_of(A) == "dask":
-        A = to_numpy(A)
-    check.matrix_shape(A)
-    memory.require(math.prod(A.shape[-2:]) * 4, "A", "use fewer rows or atoms")
-    check.within("A", A, "finite (no NaN or infinity)")
-    return A
-
-
-def require_room_for_matrix(entries: int, dtype: str, worker: Backend) -> None:
-    if worker.on_host():
-        size = 4 * entries * np.dtype(dtype).itemsize
-        memory.require(size, "the work on A", "use float32, or fewer rows or atoms")
+    asked = checked(A, y, call)
+    job = _stacked(asked) if asked.real else asked
+    plan = _planned(job, call)
+    precision = plan.options.real_dtype
+    with job.home.precision(precision), plan.worker.precision(precision), np.errstate(all="ignore"):
+        return _shaped(_solved(job, plan, call), asked, plan, call)
 
 
 def warn_of_trouble(status: Array, like: Array, field: str) -> None:
@@ -132,47 +47,95 @@ def warn_of_trouble(status: Array, like: Array, field: str) -> None:
     extremes = home.extremes(status) if math.prod(status.shape) else None
     if extremes is not None and extremes[1] != 0:
         message = describe_trouble(home.get(status), check.float_name(like))
-        warnings.warn(f"{message}. {field} says which.", RuntimeWarning, stacklevel=3)
+        check.warn(f"{message}. {field} says which.", RuntimeWarning)
 
 
-def _options(
-    call: Call, shape: tuple[int, ...], channels: int, dtype: str, worker: Backend
-) -> Options:
-    q, p = shape
-    if call.nonneg and channels > 1:
-        raise ValueError(
-            "nonneg=True is not supported with shared_support=True and several channels: "
-            "leave one of them out"
-        )
-    if call.grid is not None and "rho" in call.parameters:
-        raise ValueError("give grid or rho, not both: the grid serves to derive each atom's rho")
-    slots = min(q, p)
+def require_room_for_matrix(entries: int, dtype: str, worker: Backend) -> None:
+    if worker.on_host():
+        size = 4 * entries * np.dtype(dtype).itemsize
+        memory.require(size, "the work on A", "use float32, or fewer rows or atoms")
+
+
+# Normalise
+
+
+def _stacked(job: Job) -> Job:
+    """For a real x, a complex measurement is two real ones, each with half of its noise."""
+
+    def parts(array: Array, axis: int) -> Array:
+        xp = owner(array).xp
+        array = xp.astype(array, getattr(xp, job.dtype), copy=False)
+        return xp.concat([xp.real(array), xp.imag(array)], axis=axis)
+
+    A, weights, given, dtype = job.matrix, job.weights, job.given, REAL_DTYPE[job.dtype]
+    with job.home.precision(dtype), job.home.at_once():
+        A = A.as_real(job.dtype) if isinstance(A, Source) else Prepared(parts(A.given(), -2))
+        if weights is not None:
+            weights = owner(weights).xp.concat([weights, weights], axis=-1)
+        if "sigma" in given:
+            xp = owner(given["sigma"]).xp
+            sigma = xp.astype(given["sigma"], getattr(xp, owner(given["sigma"]).widest_float()))
+            given = given | {"sigma": sigma * math.sqrt(0.5)}
+        return job._replace(matrix=A, y=parts(job.y, -1), weights=weights, given=given, dtype=dtype)
+
+
+def _planned(job: Job, call: Call) -> _Plan:
+    """A as entries or as products, the backend that takes it, and the options with defaults."""
+    home, dtype, matrix = job.home, job.dtype, job.matrix
+    if isinstance(matrix, Source):
+        matrix = _dense_if_wanted(matrix, job, call)
+    if isinstance(matrix, Source):
+        worker = matrix.backend(home)
+        options = _operator_options(job, call, worker)
+        plan = _Plan(worker, matrix.products(worker, dtype), options)
+    else:
+        worker = _backend.find_worker(home, call.backend)
+        if check.dtype_name(matrix.working_dtype()) != dtype:
+            matrix = Prepared(matrix.given())
+            require_room_for_matrix(math.prod(matrix.shape[-2:]), dtype, worker)
+        plan = _Plan(worker, matrix, _options(job, call, worker))
+    if home.name != "dask" and home.on_host():
+        _require_room_for_answer(job, plan.options)
+    return plan
+
+
+def _options(job: Job, call: Call, worker: Backend) -> Options:
+    (q, p), f = job.matrix.shape[-2:], len(job.free)
+    slots = min(q, p) - f
     if call.max_support is not None:
-        slots = min(check.count("max_support", call.max_support, 1), p)
+        slots = min(check.count("max_support", call.max_support, 1), p - f)
     moves = default_max_iter(slots)
     if call.max_iter is not None:
         moves = min(check.count("max_iter", call.max_iter, 0), 2**31 - 1)
     return Options(
         method=call.method,
-        engine=_backend.choose_engine(call.engine, worker, dtype, channels),
+        engine=_backend.choose_engine(call.engine, worker, job.dtype, job.channels),
         nonneg=bool(call.nonneg),
-        max_support=slots,
+        max_support=max(slots, 1),
         max_iter=moves,
-        dtype=dtype,
-        channels=channels,
-        grid=None if call.grid is None else check.grid(call.grid, p),
+        dtype=job.dtype,
+        channels=job.channels,
+        grid=None if call.grid is None else check.grid(call.grid, p, f),
         posterior=call.posterior,
+        free=job.free,
     )
 
 
-def _dense_if_wanted(
-    source: Source, home: Backend, arrays: list[Array], dtype: str, call: Call
-) -> Source | Prepared:
+def _operator_options(job: Job, call: Call, worker: Backend) -> Options:
+    if worker.on_host():
+        size = WORKING_ARRAYS * job.channels * max(job.matrix.shape) * np.dtype(job.dtype).itemsize
+        memory.require(size, "the work on one signal", "use float32, or fewer rows or atoms")
+    options = _options(job, call._replace(engine="portable"), worker)
+    sweeps = DEFAULT_SWEEPS if call.max_iter is None else min(options.max_iter, MOST_SWEEPS)
+    return replace(options, max_iter=sweeps)
+
+
+def _dense_if_wanted(source: Source, job: Job, call: Call) -> Source | Prepared:
     """A small operator as a matrix; and a sparse matrix, if the call needs its entries."""
-    backend = source.backend(home)
+    backend = source.backend(job.home)
     if source.sparse is None and source.is_small():
-        return Prepared(checked_matrix(source.dense(backend, dtype)))
-    obstacle = None
+        return Prepared(checked_matrix(source.dense(backend, job.dtype)))
+    obstacle, arrays = None, (job.y, job.weights, *job.given.values())
     if call.method != "auto":
         obstacle = f"method={call.method!r}", "leave method out"
     elif call.engine == "kernel":
@@ -187,65 +150,49 @@ def _dense_if_wanted(
     if source.sparse is None:
         raise ValueError(
             f"{what} needs the entries of A, and an operator of shape {source.shape} is not made "
-            f"dense (the limit is {SMALL_OPERATOR:,} entries): {way_out}"
+            f"dense (the limit is {operators.SMALL_OPERATOR:,} entries): {way_out}"
         )
-    size = 5 * math.prod(source.shape) * np.dtype(dtype).itemsize
+    size = 5 * math.prod(source.shape) * np.dtype(job.dtype).itemsize
     memory.require(size, f"{what} needs the sparse A made dense, and that", way_out)
     return Prepared(checked_matrix(source.sparse))
 
 
-def _operator_options(
-    call: Call, shape: tuple[int, int], channels: int, dtype: str, worker: Backend
-) -> Options:
-    if worker.on_host():
-        size = WORKING_ARRAYS * channels * max(shape) * np.dtype(dtype).itemsize
-        memory.require(size, "the work on one signal", "use float32, or fewer rows or atoms")
-    options = _options(replace(call, engine="portable"), shape, channels, dtype, worker)
-    sweeps = DEFAULT_SWEEPS if call.max_iter is None else min(options.max_iter, MOST_SWEEPS)
-    return replace(options, max_iter=sweeps)
-
-
-def _checked_parameter(
-    name: str, value: Any, batch: tuple[int, ...], p: int, shared_support: bool
-) -> Array:
-    array = (check.number_array if name == "init" else check.real_array)(name, value)
-    if name == "init" and is_complex(array):  # only the sizes matter
-        array = owner(array).xp.abs(array)
-    if name == "init" and shared_support and array.ndim == len(batch) + 2:  # an x, with channels
-        xp = owner(array).xp
-        array = xp.any(array != 0, axis=-2)
-    check.parameter_shape(name, array, batch, p if name in _batch.BY_ATOM else None)
-    check.parameter_values(name, array)
-    return array
-
-
-def _run_as_real(
-    home: Backend, A: Array, y: Array, weights: Array, dtype: str, call: Call
-) -> dict[str, Any]:
-    """With x ≥ 0, a complex measurement is two real ones, each with half of its noise."""
-
-    def stacked(array: Array, axis: int) -> Array:
-        xp = owner(array).xp
-        array = xp.astype(array, getattr(xp, dtype), copy=False)
-        return xp.concat([xp.real(array), xp.imag(array)], axis=axis)
-
-    parameters = dict(call.parameters)
-    if "sigma" in parameters:
-        parameters["sigma"] = parameters["sigma"] * math.sqrt(0.5)
-    if weights is not None:
-        weights = owner(weights).xp.concat([weights, weights], axis=-1)
-    call = replace(call, parameters=parameters, weights=weights)
-    fields = run(
-        A.as_real(dtype) if isinstance(A, Source) else stacked(A, -2), stacked(y, -1), call
-    )
-    if fields["sigma"] is not None:
-        with home.precision(check.float_name(fields["sigma"]) or "float32"):
-            fields["sigma"] = fields["sigma"] * math.sqrt(2)
-    return fields
-
-
-def _require_room_for_answer(n: int, p: int, options: Options, has_rho: bool) -> None:
-    entries = options.channels * (options.parts + options.posterior) + has_rho
+def _require_room_for_answer(job: Job, options: Options) -> None:
+    n, p = math.prod(job.batch), job.matrix.shape[-1]
+    entries = options.channels * (options.parts + options.posterior) + ("rho" not in job.given)
     size = n * p * (np.dtype(options.real_dtype).itemsize * entries + 1)
     way_out = "solve the batch in parts, or pass y as a Dask array and write the result to disk"
     memory.require(size, f"the result for {n:,} signals", way_out)
+
+
+# Run, and shape
+
+
+def _solved(job: Job, plan: _Plan, call: Call) -> Answer:
+    home, (worker, matrix, options) = job.home, plan
+    # The batch waits in its own library if that does the work, and on the host otherwise.
+    carrier = home if home is worker or home.name == "dask" else _backend.load("numpy")
+    extras = job.given if job.weights is None else job.given | {"weights": job.weights}
+    stack = tuple(matrix.shape[:-2])
+    signals = _batch.flatten(carrier, job.y, bool(call.shared_support), extras, stack, job.batch)
+    if isinstance(matrix, Prepared):
+        matrix = _batch.flatten_matrix(matrix, worker)
+    if carrier.name == "dask":
+        if options.free:
+            raise NotImplementedError("free is not yet supported for Dask arrays")
+        return _backend.lazily(worker, matrix, signals, options)
+    return dispatch.solve(worker, matrix, signals, options, bool(call.progress))
+
+
+def _shaped(answer: Answer, asked: Job, plan: _Plan, call: Call) -> dict[str, Any]:
+    """The answer to the job as it was asked, before its rows were stacked."""
+    home, (worker, _, options) = asked.home, plan
+    if asked.real and answer.sigma is not None:
+        answer = answer._replace(sigma=answer.sigma * math.sqrt(2))
+    fields = _batch.shape_fields(home, answer, asked.given, asked.batch, bool(call.shared_support))
+    if asked.free and fields["rho"] is not None:
+        is_free = home.put(np.isin(np.arange(fields["rho"].shape[-1]), asked.free))
+        fields["rho"] = home.xp.where(is_free, home.xp.zeros_like(fields["rho"]), fields["rho"])
+    fields["backend"] = worker.name
+    fields["engine"] = "kernel" if options.engine != "portable" and worker.on_host() else "portable"
+    return fields

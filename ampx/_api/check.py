@@ -1,21 +1,34 @@
 """The checks on a call. Each error names the argument, and says what is allowed."""
 
 import math
+import numbers
 import operator
 import sys
 import warnings
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
 
-from ampx._api.backend import Backend, library_of, owner
-from ampx._base import memory
+from ampx._api import sparse
+from ampx._api.backend import Backend, library_of, owner, to_numpy
 from ampx._base.records import Array
 from ampx._base.rows import is_complex
 
 METHODS = ("auto", "stepwise", "paper", "thorough")
 ENGINES = ("auto", "kernel", "portable")
+
+_ARRAY_LIKE = np.ndarray, numbers.Number, Sequence
+_ARRAY_PROTOCOLS = "__array__", "__array_interface__", "__array_struct__"
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """A warning that points at the user's line, however deep in ampx it arises."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("ampx.", "torch._dyn")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def choice(name: str, value: Any, allowed: tuple[str, ...]) -> None:
@@ -37,7 +50,8 @@ def count(name: str, value: Any, least: int) -> int:
     return number
 
 
-def grid(value: Any, p: int) -> tuple[int, ...]:
+def grid(value: Any, p: int, free: int = 0) -> tuple[int, ...]:
+    """A shape with a place for each atom, or for each that is not free."""
     lengths = (value,) if isinstance(value, int | np.integer) else value
     try:
         shape = tuple(operator.index(length) for length in lengths)
@@ -45,13 +59,40 @@ def grid(value: Any, p: int) -> tuple[int, ...]:
         raise TypeError(f"grid must be a shape, such as (28, 28); got {value!r}") from None
     if not 1 <= len(shape) <= 3 or min(shape) < 1:
         raise ValueError(f"grid must have 1 to 3 axes of positive length; got {shape}")
-    if math.prod(shape) != p:
-        raise ValueError(f"grid {shape} has {math.prod(shape)} places, but A has {p} atoms")
+    if math.prod(shape) not in (p, p - free):
+        raise ValueError(
+            f"grid {shape} has {math.prod(shape)} places, but A has {p} atoms"
+            + f", of which {p - free} are not free" * bool(free)
+        )
     return shape
+
+
+def atoms(name: str, value: Any, p: int) -> tuple[int, ...]:
+    """Indices or a (p,) mask, as distinct indices in rising order. Negative ones count back."""
+    wanted = f"{name} must be indices of atoms, or a boolean mask of shape ({p},)"
+    try:
+        array = to_numpy(number_array(name, sorted(value) if isinstance(value, set) else value))
+    except TypeError:
+        raise TypeError(f"{wanted}, and not traced; got {type(value).__name__}") from None
+    if array.dtype == bool and array.shape == (p,):
+        return tuple(np.flatnonzero(array).tolist())
+    if array.ndim > 1 or (array.size and array.dtype.kind not in "iu"):
+        raise ValueError(f"{wanted}; got {array.dtype} of shape {array.shape}")
+    indices = array.reshape(-1).tolist()
+    if outside := [i for i in indices if not -p <= i < p]:
+        raise ValueError(f"{name} holds the index {outside[0]}, but A has {p} atoms")
+    distinct = tuple(sorted({i % p for i in indices}))
+    if len(distinct) < len(indices):
+        raise ValueError(f"{wanted}; it names an atom twice")
+    return distinct
 
 
 def number_array(name: str, value: Any) -> Array:
     """The value as an array of numbers: in its own library if it has one, else in NumPy."""
+    if type(value) in (np.ndarray, float) and (array := np.asarray(value)).dtype.kind in "fc":
+        return array  # the usual case, at once
+    if sparse.library_of(value):
+        return sparse.to_dense(name, value)
     return _host_array(name, value) if library_of(value) == "numpy" else value
 
 
@@ -68,14 +109,15 @@ def _host_array(name: str, value: Any) -> Array:
             f"{name} is a masked array, and its mask would be ignored: "
             "only y may have one, so choose these values with .filled()"
         )
-    sparse = sys.modules.get("scipy.sparse")
-    if sparse is not None and sparse.issparse(value):
-        size = math.prod(value.shape) * value.dtype.itemsize
-        memory.require(size, f"the sparse {name}, made dense,", "use float32, or pass part of it")
-        return value.toarray()
+    # NumPy would read anything with a length entry by entry, which can take minutes.
+    if not isinstance(value, _ARRAY_LIKE) and not any(hasattr(value, a) for a in _ARRAY_PROTOCOLS):
+        raise TypeError(
+            f"{name} must hold numbers, as an array or a list; got {type(value).__name__}"
+            + ". For a linear map, see ampx.Operator" * (name == "A")
+        )
     try:
         array = np.asarray(value)
-        if array.dtype == object and value is not None:  # pandas with mixed or nullable columns
+        if array.dtype == object:  # pandas with mixed or nullable columns
             array = np.array(array.tolist())
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
@@ -91,10 +133,14 @@ def has_mask(value: Any) -> bool:
     return masked is not None and isinstance(value, masked.MaskedArray)
 
 
+def dtype_name(dtype: Any) -> str:
+    """Such as "float32", for a dtype of any library."""
+    return dtype.type.__name__ if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
+
+
 def float_name(array: Array) -> str | None:
     """The precision in which an array asks to be solved. Integers ask for none."""
-    dtype = array.dtype
-    name = dtype.type.__name__ if isinstance(dtype, np.dtype) else str(dtype)
+    name = dtype_name(array.dtype)
     if name.endswith(("float64", "complex128", "longdouble")):
         return "float64"
     return "float32" if "float" in name or "complex" in name else None
@@ -115,11 +161,10 @@ def _precision(home: Backend, arrays: dict[str, Array]) -> str:
         return "float32" if "float32" in asked.values() else home.widest_float()
     if home.widest_float() == "float64" or any(library_of(arrays[n]) != "numpy" for n in wide):
         return "float64"
-    warnings.warn(
+    warn(
         f"{wide[0]} is float64, but {home.name} is limited to float32 here, so the solve is in "
         f"float32: cast {wide[0]} to float32, or for JAX set jax_enable_x64",
         UserWarning,
-        stacklevel=6,
     )
     return "float32"
 
@@ -129,7 +174,9 @@ def within(
 ) -> None:
     """Require low < entries < high, if their values are known yet. Complex ones count by size."""
     home = owner(array)
-    array = home.xp.abs(array) if is_complex(array) else array
+    if is_complex(array):
+        with home.precision("float32"), home.at_once():  # on the array's own device
+            array = home.xp.abs(array)
     extremes = home.extremes(array) if math.prod(array.shape) else None
     if extremes is not None and not (low < extremes[0] and extremes[1] < high):
         found = extremes[1] if low < extremes[0] else extremes[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ampx._api import backend as _backend
 from ampx._api import check, measurements
-from ampx._api.backend import to_numpy
+from ampx._api.backend import outside_torch_compile, to_numpy
 from ampx._api.operators import source_of
 from ampx._api.prior import Prior
 from ampx._api.solve import prepare, solve_quietly
@@ -23,11 +23,13 @@ BLOCK_ENTRIES = 2**22  # of x in one solve, which bounds the memory
 PSEUDO_SIGNALS = 2.0
 
 
+@outside_torch_compile
 def fit_prior(
     A: Array,
     y: Array,
     *,
     nonneg: bool = False,
+    real: bool = False,
     weights: Array | None = None,
     backend: str | None = None,
     engine: str = "auto",
@@ -47,7 +49,7 @@ def fit_prior(
         The measurements, one signal a row. Some hundreds make a useful prior.
     nonneg : bool
         Whether x ≥ 0.
-    weights, backend, engine, progress
+    real, weights, backend, engine, progress
         As in `solve`.
 
     Returns
@@ -61,7 +63,7 @@ def fit_prior(
     check.matrix_shape(matrix)
     y, weights, batch = measurements.read(matrix, y, weights, shared_support=False)
     n, (q, p) = math.prod(batch), matrix.shape[-2:]
-    home = _backend.find_home({"A": matrix, "y": y})
+    home = _backend.find_home({"A": matrix if source is None else source.given(), "y": y})
     A = prepare(A, backend=backend) if matrix.ndim == 2 else _rows(matrix, batch, (q, p))
     y = _rows(y, batch, (q,))
     shared = weights is None or math.prod(weights.shape) == q
@@ -70,6 +72,7 @@ def fit_prior(
     from tqdm.auto import tqdm
 
     size, known = max(1, BLOCK_ENTRIES // max(p, q)), dict[str, Any]()
+    settings = {"real": real, "backend": backend, "engine": engine}
     with tqdm(total=PASSES * n, unit="signal", desc="prior", disable=not progress) as bar:
         for _ in range(PASSES):
             tally = _Tally(p)
@@ -81,9 +84,7 @@ def fit_prior(
                 if weights is not None:
                     weighing = to_numpy(weights if shared else weights[rows, ...])
                     weighing = weighing.reshape(q) if shared else weighing
-                result = solve_quietly(
-                    own, block, known, nonneg, weights=weighing, backend=backend, engine=engine
-                )
+                result = solve_quietly(own, block, known, nonneg, weights=weighing, **settings)
                 measured = to_numpy(block) != 0
                 measured = measured if weighing is None else measured & (weighing != 0)
                 tally.add(measured, result.x, result.sigma, result.status)

@@ -1,12 +1,13 @@
 """The checks on y and its weights."""
 
+import math
 import sys
 from typing import Any
 
 import numpy as np
 
 from ampx._api import check
-from ampx._api.backend import library_of, owner
+from ampx._api.backend import find_home, library_of, owner
 from ampx._base.records import Array
 
 
@@ -28,8 +29,10 @@ def read(
     if measured is not None:
         parts.append(_by_signal("the mask of y", measured, y, batch, shared_support))
     if len(parts) == 2:
-        home = owner(parts[0])
-        return y, home.xp.where(home.put(parts[1]), parts[0], home.xp.zeros_like(parts[0])), batch
+        home = find_home({"y": parts[1], "weights": parts[0]})
+        with home.precision("float32"):
+            weights, measured = map(home.put, parts)
+            return y, home.xp.where(measured, weights, home.xp.zeros_like(weights)), batch
     return y, parts[0] if parts else None, batch
 
 
@@ -40,8 +43,18 @@ def _unmasked(y: Any) -> tuple[Any, Array]:
         return lazy.getdata(y), ~lazy.getmaskarray(y)
     if not check.has_mask(y):
         return y, None
-    y = np.ma.asarray(y)
+    try:
+        y = _as_masked(y)
+    except ValueError as error:
+        raise ValueError(f"y is not a rectangular array of numbers: {error}") from None
     return np.ma.getdata(y), ~y.mask if y.mask.any() else None
+
+
+def _as_masked(y: Any) -> Any:
+    """NumPy keeps the masks of arrays in a list, but not of those in a list of lists."""
+    if isinstance(y, list | tuple) and check.has_mask(y):
+        return np.ma.stack([_as_masked(part) for part in y])
+    return np.ma.asarray(y)
 
 
 def _by_signal(
@@ -49,15 +62,33 @@ def _by_signal(
 ) -> Array:
     q = y.shape[-1]
     if shared_support and weights.ndim == len(batch) + 2 and weights.shape[-2] in (1, y.shape[-2]):
-        if weights.shape[-2] > 1:
-            differing = owner(weights).xp.any(weights != weights[..., :1, :])
-            if (owner(weights).extremes(differing) or (1, 1))[1]:
-                raise ValueError(
-                    f"channels that share a support need the same weights, and {name} has its own "
-                    f"for each: give weights of shape {(*batch, q)}"
-                )
-        weights = weights[..., 0, :]
+        weights = _of_all_channels(name, weights, (*batch, q))
     shape = tuple(weights.shape)
     if shape[-1:] != (q,) or not check.broadcasts(shape, (*batch, q)):
         raise ValueError(f"{name} must have shape ({q},) or {(*batch, q)}; got {shape}")
     return weights
+
+
+def _of_all_channels(name: str, weights: Array, wanted: tuple[int, ...]) -> Array:
+    """The (..., q) weights that all channels of (..., c, q) weights have.
+
+    If their values are not known yet, they become NaN wherever the channels will differ, which
+    gives that signal the status NONFINITE.
+    """
+    home = owner(weights)
+    xp = home.xp
+    with home.precision("float32"), home.at_once():
+        first = weights[..., 0, :]
+        if weights.shape[-2] == 1 or 0 in weights.shape:
+            return first
+        differing = xp.any(weights != weights[..., :1, :], axis=-2)
+        extremes = home.extremes(differing)
+        if extremes is None:
+            first = first if check.float_name(first) else xp.astype(first, xp.float32)
+            return xp.where(differing, xp.full_like(first, math.nan), first)
+    if extremes[1]:
+        raise ValueError(
+            f"channels that share a support need the same weights, and {name} has its own "
+            f"for each: give weights of shape {wanted}"
+        )
+    return first

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ampx._api import backend as _backend
-from ampx._api import check
+from ampx._api import check, sparse
 from ampx._api.backend import Backend, library_of, owner, to_numpy
 from ampx._base.implicit import Products, probes
-from ampx._base.records import REAL_DTYPE, Array
+from ampx._base.records import REAL_DTYPE, Array, Namespace
 from ampx._base.rows import conj, is_complex
 
 # Up to this many entries, q × p, A is made dense and has all the methods of a matrix. An operator
@@ -86,12 +86,16 @@ class Source:
     shape: tuple[int, int]
     dtype: Any = None  # if it states one
     numpy_only: bool = False
-    sparse: Any = None  # the SciPy matrix, if it is one
+    sparse: Any = None  # the sparse matrix, if it is one
+    like: Array = None  # an array of the library that its functions take, if they take only one
+    real_linear: bool = False  # it is linear only over the reals, so x must be real
 
     ndim = 2
 
     def given(self) -> Array:
         """An array that stands for it where the library and the dtype of a call are chosen."""
+        if self.like is not None:
+            return self.like
         return np.zeros((), bool if self.dtype is None else self.dtype)
 
     def is_small(self) -> bool:
@@ -116,7 +120,7 @@ class Source:
         with backend.precision(real), backend.at_once():
             x = backend.put(np.ones((1, self.shape[1]), real))
             with _blaming("forward", x):
-                image = self.forward(x)
+                image = _of_real(self.forward, x)
         if home.name == "numpy" and _backend.is_traced(image):
             home = owner(image)
             dtype = check.working_dtype(home, {"y": np.zeros((), dtype)})
@@ -128,11 +132,10 @@ class Source:
         """For a real x: the real parts of the rows, then their imaginary parts."""
         q, p = self.shape
         if self.sparse is not None:
-            parts = [self.sparse.real, self.sparse.imag]
-            return _from_sparse(sys.modules["scipy.sparse"].vstack(parts))
+            return _from_sparse(sparse.stack_parts(self.sparse))
 
         def forward(x: Array) -> Array:
-            image = self.forward(x)
+            image = _of_real(self.forward, x)
             xp = owner(image).xp
             image = xp.astype(image, getattr(xp, dtype), copy=False)
             return xp.concat([xp.real(image), xp.imag(image)], axis=-1)
@@ -149,7 +152,10 @@ class Source:
     def products(self, backend: Backend, dtype: str) -> Products:
         """Its products in this dtype, once they have passed the dot test."""
         if self.sparse is not None:
-            return _sparse_products(self.sparse, dtype)
+            with backend.precision(REAL_DTYPE[dtype]), backend.at_once():
+                products, entries = sparse.products(self.sparse, dtype)
+            check.within("A", entries, "finite (no NaN or infinity)")
+            return products
         q, p = self.shape
         products = Products(
             _guarded("forward", self.forward, q, backend, dtype),
@@ -169,7 +175,10 @@ class Source:
             return home.put(np.zeros((*x.shape[:-1], q), np.float32))
         rows = rows if backend is home else to_numpy(rows)
         rows = backend.xp.astype(rows, getattr(backend.xp, dtype), copy=True)
-        image = _guarded("forward", self.forward, q, backend, dtype)(rows)
+        if self.sparse is None:
+            image = _guarded("forward", self.forward, q, backend, dtype)(rows)
+        else:
+            image = self.products(backend, dtype).forward(rows)
         return home.xp.reshape(home.put(image), (*x.shape[:-1], q))
 
     def dense(self, backend: Backend, dtype: str) -> Array:
@@ -186,48 +195,58 @@ def source_of(A: Any) -> Source | None:
         return A
     if isinstance(A, Operator):
         return Source(A.forward, A.adjoint, A.shape)
-    sparse = sys.modules.get("scipy.sparse")
-    if sparse is not None and sparse.issparse(A):
+    if sparse.library_of(A):
         return _from_sparse(A) if A.ndim == 2 and math.prod(A.shape) > SMALL_SPARSE else None
-    if not hasattr(A, "matvec"):
-        return None
-    if not hasattr(A, "rmatvec"):
-        raise TypeError("A has matvec but no rmatvec: an operator needs its adjoint")
-    dtype, shape = getattr(A, "dtype", None), _checked_shape(getattr(A, "shape", None))
-    real = dtype is not None and np.dtype(dtype).kind != "c"
-    return Source(_row_by_row(A.matvec, real), _row_by_row(A.rmatvec, real), shape, dtype, True)
+    return _from_matvec(A) if hasattr(A, "matvec") else None
 
 
 def _from_sparse(A: Any) -> Source:
-    return Source(lambda x: x @ A.T, lambda y: y @ A.conj(), A.shape, A.dtype, True, A)
+    on_host = sparse.library_of(A) == "numpy"
+    like = None if on_host else A.data
+    return Source(lambda x: x @ A.T, lambda y: y @ A.conj(), A.shape, A.dtype, on_host, A, like)
 
 
-def _row_by_row(function: Function, real: bool) -> Function:
+def _from_matvec(A: Any) -> Source:
+    """An operator of SciPy, PyLops or cupyx, whose functions take one vector."""
+    if not hasattr(A, "rmatvec"):
+        raise TypeError("A has matvec but no rmatvec: an operator needs its adjoint")
+    dtype, shape = getattr(A, "dtype", None), _checked_shape(getattr(A, "shape", None))
+    cupyx = sys.modules.get("cupyx.scipy.sparse.linalg")
+    xp = sys.modules["cupy"] if cupyx and isinstance(A, cupyx.LinearOperator) else np
+    matvec, real_linear = A.matvec, not getattr(A, "clinear", True)
+    if real_linear:  # its dtype may be that of x, or that of y
+
+        def matvec(x: Array) -> Array:
+            return A.matvec(x.real.copy())
+
+        image = matvec(xp.ones(shape[1], np.finfo(np.result_type(dtype, np.float32)).dtype))
+        dtype = np.result_type(dtype, np.complex64) if is_complex(image) else image.dtype
+    real = dtype is not None and np.dtype(dtype).kind != "c"
+    forward, adjoint = (_row_by_row(xp, function, real) for function in (matvec, A.rmatvec))
+    like = None if xp is np else xp.zeros((), dtype or bool)
+    return Source(forward, adjoint, shape, dtype, xp is np, None, like, real_linear)
+
+
+def _row_by_row(xp: Namespace, function: Function, real: bool) -> Function:
     """A function of one vector as one of rows. A real one may not expect complex numbers."""
 
     def of_rows(rows: Array) -> Array:
         if real and is_complex(rows):
             return of_rows(rows.real.copy()) + 1j * of_rows(rows.imag.copy())
         # Each result is copied at once, in case the function writes the next into the same buffer.
-        return np.stack([np.array(function(row)).reshape(-1) for row in rows])
+        return xp.stack([xp.array(function(row)).reshape(-1) for row in rows])
 
     return of_rows
 
 
-def _sparse_products(A: Any, dtype: str) -> Products:
-    kind = dtype if is_complex(A) else REAL_DTYPE[dtype]
-    A = sys.modules["scipy.sparse"].csr_array(A, dtype=kind, copy=True)
-    A.sum_duplicates()
-    check.within("A", A.data, "finite (no NaN or infinity)")
-    transposed, squares = (A.conj() if is_complex(A) else A).T, abs(A).astype(np.float64).T
-    peak = float(squares.data.max(initial=0)) or 1.0
-    squares.data = (squares.data / peak) ** 2
-    return Products(
-        forward=lambda x: np.ascontiguousarray((A @ x.T).T),
-        adjoint=lambda y: np.ascontiguousarray((transposed @ y.T).T),
-        shape=A.shape,
-        norms=lambda root: (peak * np.sqrt(squares @ (root * root).T).T).astype(root.dtype, "C"),
-    )
+def _of_real(forward: Function, x: Array) -> Array:
+    """A x for a real x. PyTorch multiplies a complex matrix only by complex numbers."""
+    try:
+        return forward(x)
+    except RuntimeError:
+        if library_of(x) != "torch" or is_complex(x):
+            raise
+    return forward(x + 0j)
 
 
 @contextlib.contextmanager

@@ -4,19 +4,24 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, Literal
 
-from ampx._api.call import Call, run, warn_of_trouble
+from ampx._api.backend import outside_torch_compile
+from ampx._api.call import run, warn_of_trouble
+from ampx._api.job import Call
 from ampx._api.prior import Prior
 from ampx._api.result import Posterior
 from ampx._api.solve import collect_parameters
 from ampx._base.records import Array
 
 
+@outside_torch_compile
 def posterior(
     A: Array,
     y: Array,
     *,
     prior: Prior | None = None,
     nonneg: bool = False,
+    real: bool = False,
+    free: Array | None = None,
     weights: Array | None = None,
     grid: Sequence[int] | None = None,
     shared_support: bool = False,
@@ -39,7 +44,7 @@ def posterior(
         What is known of the noise and the signals. The rest is estimated for each signal.
     nonneg : bool
         Whether x ≥ 0.
-    weights, grid, shared_support, backend, engine, progress
+    real, free, weights, grid, shared_support, backend, engine, progress
         As in `solve`.
 
     Returns
@@ -56,6 +61,8 @@ def posterior(
         y,
         collect_parameters(None, None, prior, None),
         nonneg,
+        real=real,
+        free=free,
         weights=weights,
         grid=grid,
         shared_support=shared_support,

@@ -7,8 +7,9 @@ from typing import Any, Literal
 
 from ampx._api import backend as _backend
 from ampx._api import check
-from ampx._api.backend import owner, to_numpy
-from ampx._api.call import Call, checked_matrix, require_room_for_matrix, run, warn_of_trouble
+from ampx._api.backend import outside_torch_compile, owner, to_numpy
+from ampx._api.call import require_room_for_matrix, run, warn_of_trouble
+from ampx._api.job import Call, checked_matrix
 from ampx._api.operators import source_of
 from ampx._api.prior import Prior
 from ampx._api.result import Result
@@ -16,6 +17,7 @@ from ampx._base.matrix import Prepared
 from ampx._base.records import REAL_DTYPE, Array
 
 
+@outside_torch_compile
 def prepare(A: Array, *, backend: str | None = None) -> Prepared:
     """Do the work that depends on A alone, once, for many calls of `solve`.
 
@@ -36,7 +38,7 @@ def prepare(A: Array, *, backend: str | None = None) -> Prepared:
     if isinstance(A, Prepared):
         return A
     if (source := source_of(A)) is not None:
-        if not (source.numpy_only and source.is_small()):
+        if not (source.numpy_only and source.is_small()) or source.real_linear:
             return A
         numpy = _backend.load("numpy")
         _, dtype = source.settle(numpy, check.working_dtype(numpy, {"A": source.given()}))
@@ -54,6 +56,7 @@ def prepare(A: Array, *, backend: str | None = None) -> Prepared:
 RESULT_FIELDS = tuple(field.name for field in fields(Result))
 
 
+@outside_torch_compile
 def solve(
     A: Array,
     y: Array,
@@ -62,6 +65,8 @@ def solve(
     rho: Array | None = None,
     prior: Prior | None = None,
     nonneg: bool = False,
+    real: bool = False,
+    free: Array | None = None,
     method: Literal["auto", "thorough", "stepwise", "paper"] = "auto",
     init: Array | None = None,
     max_support: int | None = None,
@@ -95,6 +100,11 @@ def solve(
         What is known of the noise and the signals. The rest is estimated for each signal.
     nonneg : bool
         Keep x ≥ 0.
+    real : bool
+        Keep x real, although A or y is complex.
+    free : indices or (p,) boolean mask, optional
+        Atoms that are always in use, such as a baseline, an intercept or covariates. They have no
+        price and no ridge, take any sign even with `nonneg`, and do not count in `max_support`.
     method : {"auto", "thorough", "stepwise", "paper"}
         "paper" is Algorithm 1 of [1]_, move for move. "stepwise" scores the same moves by their
         exact gains. "auto" is "stepwise" from a start found by message passing [2]_, and on
@@ -127,7 +137,8 @@ def solve(
     -------
     Result
         In float64 if A or y is, else in float32. Integers and lists follow the other array, and
-        by themselves give float64. x is complex if A or y is, unless `nonneg` is set.
+        by themselves give float64. x is complex if A or y is, unless `real` or `nonneg`
+        is set.
 
     Warns
     -----
@@ -151,6 +162,8 @@ def solve(
         y,
         parameters=collect_parameters(lam, rho, prior, init),
         nonneg=nonneg,
+        real=real,
+        free=free,
         method=method,
         max_support=max_support,
         max_iter=max_iter,
@@ -170,7 +183,7 @@ def solve_quietly(
 ) -> Result:
     """`solve` without its warning. The settings are fields of `Call`."""
     found = run(A, y, Call(parameters, nonneg, **settings))
-    return Result(**{name: found[name] for name in RESULT_FIELDS})
+    return Result(*map(found.__getitem__, RESULT_FIELDS))
 
 
 def collect_parameters(lam: Any, rho: Any, prior: Prior | None, init: Any) -> dict[str, Any]:

@@ -33,6 +33,7 @@ class Options:
     grid: tuple[int, ...] | None = None
     posterior: bool = False  # the answer is each atom's marginal, not one sparse x
     incoherent: bool = False  # A is known to be, so a traced program can leave the rest out
+    free: tuple[int, ...] = ()  # atoms that are always in use; taken out before a backend solves
 
     @property
     def parts(self) -> int:

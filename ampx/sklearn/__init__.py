@@ -101,6 +101,9 @@ class AMPRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimato
         The objective, as in `ampx.solve`.
     sigma, kappa, slab_std : float or array, optional
         What is known of the prior, as in `ampx.Prior`; instead of `rho` and `lam`.
+    free : indices or boolean mask of features, optional
+        Features that are always fitted, such as covariates to adjust for. They have no price and
+        no ridge, take any sign even with `positive`, and do not count in `n_nonzero_coefs`.
     fit_intercept : bool
     positive : bool
         Keep the coefficients from being negative.
@@ -128,6 +131,7 @@ class AMPRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimato
     # Pickles of release 0.1.0 lack these.
     tol: float | None = None
     average: bool = False
+    free: Array | None = None
 
     def __init__(
         self,
@@ -140,6 +144,7 @@ class AMPRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimato
         sigma: Array | None = None,
         kappa: Array | None = None,
         slab_std: Array | None = None,
+        free: Array | None = None,
         fit_intercept: bool = True,
         positive: bool = False,
         method: str = "auto",
@@ -153,6 +158,7 @@ class AMPRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimato
         self.sigma = sigma
         self.kappa = kappa
         self.slab_std = slab_std
+        self.free = free
         self.fit_intercept = fit_intercept
         self.positive = positive
         self.method = method
@@ -169,6 +175,8 @@ class AMPRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimato
         centre = check.flag("fit_intercept", self.fit_intercept)
         A, X_mean = _samples.whiten(samples.X, samples.weight, centre)
         B, y_mean = _samples.whiten(samples.y, samples.weight, centre)
+        free = () if self.free is None else check.atoms("free", self.free, X.shape[1])
+        A, B, with_free = _samples.without_free(A, B, free)
         unit = np.ones_like(X_mean)
         if self.rho is None and self.slab_std is None:  # one slab for all needs one scale for all
             unit = np.linalg.norm(A.astype(np.float64), axis=0).astype(A.dtype)
@@ -182,12 +190,13 @@ class AMPRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimato
         self.__dict__.pop("inclusion_probability_", None)
         if check.flag("average", self.average):
             codes, probability = self._averaged(job, noiseless)
+            probability[:, list(free)] = 1
             self.inclusion_probability_ = probability[each]
         else:
             codes = _sparse_codes(self, job, "n_nonzero_coefs", "tol", noiseless)
         _warn_of_trouble(codes)
 
-        coef = codes.x / unit
+        coef = with_free(codes.x / unit)
         self.coef_, self.intercept_ = coef[each], (y_mean - coef @ X_mean)[each]
         self.sigma_ = None if codes.sigma is None else codes.sigma[each]
         self.n_iter_ = (codes.n_iter + 1)[each]

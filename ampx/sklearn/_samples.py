@@ -1,9 +1,12 @@
-"""From a regression's samples to rows of independent noise, without an intercept."""
+"""From a regression's samples to rows of independent noise, with no intercept or free feature."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ampx._api import backend
+from ampx._api import free as _free
 from ampx._base.records import Array
 
 ROUNDING = 100  # in eps of the largest target
@@ -75,3 +78,26 @@ def whiten(columns: Array, weight: Array, centre: bool) -> tuple[Array, Array]:
     axis = root / np.linalg.norm(root)
     rows = rows[1:] - axis[1:] * (rows[0] / (1 + axis[0])) if len(rows) > 1 else rows
     return rows, columns[0] + mean
+
+
+def without_free(
+    A: Array, B: Array, free: tuple[int, ...]
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """Whitened features and targets with the free features projected out, which become zeros.
+
+    Also returns the function that fits those, given the (n_targets, n_features) others.
+    """
+    if not free:
+        return A, B, lambda coef: coef
+    span = _free.span_of(
+        backend.load("numpy"), A.T[None, list(free)], np.ones((1, 1, len(A))), free
+    )
+    (A, features), (B, targets) = (_free.split(np, span, a.T[None]) for a in (A, B))
+    A[0, list(free)] = 0
+
+    def with_free(coef: Array) -> Array:
+        coef[:, list(free)] = _free.coefficients(np, span, targets - coef @ features)[0]
+        return coef
+
+    rows = span.spare[0, 0]
+    return A[0].T[rows], B[0].T[rows], with_free
