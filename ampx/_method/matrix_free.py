@@ -61,7 +61,7 @@ def _search(
 
 def _believe(engine: Engine, data: Data, options: Options) -> _Belief:
     """The posterior: by message passing where that suits A and ends well, else by ridge fits."""
-    xp, (n, c, _), p = engine.xp, data.y.shape, data.column_energy.shape[1]
+    xp, (n, c, _), p = engine.xp, data.y.shape, data.strength.shape[1]
     suited = xp.broadcast_to(data.matrix.suits_messages(), (n,))
 
     # Under vmap both branches run for every signal. The masks then make the needless one short.
@@ -74,7 +74,7 @@ def _believe(engine: Engine, data: Data, options: Options) -> _Belief:
         return _Belief(*ridges.infer(engine, data, belief.settled, options))
 
     def zeros(*shape: int) -> Array:
-        return full(xp, (n, *shape), 0, data.column_energy)
+        return full(xp, (n, *shape), 0, data.strength)
 
     belief = _Belief(
         Marginals(full(xp, (n, c, p), 0, data.y), zeros(c, p), zeros(p)),
