@@ -6,15 +6,17 @@ from typing import Any
 import array_api_compat.cupy as compat
 import cupy
 import cupyx
+from array_api_compat.cupy import linalg
 
 from ampx._api.backend import INSTALL
 from ampx._base.matrix import Prepared
 from ampx._base.records import Array, Options, Signals
-from ampx._base.rows import map_arrays
 
 from .array_api import ArrayApiBackend, device_chunk_size
 from .eager import EagerEngine
 from .namespace import amended
+
+MOST_BATCHED_ROWS = 32  # cuSOLVER's batched decompositions are made for matrices up to this size
 
 
 def _matmul(a: Array, b: Array) -> Array:
@@ -33,7 +35,18 @@ def _vecdot(a: Array, b: Array, *, axis: int = -1) -> Array:
     return ((a.conj() if a.dtype.kind == "c" else a) * b).sum(axis=axis)
 
 
-xp = amended(compat, matmul=_matmul, vecdot=_vecdot)
+def _eigh(matrices: Array) -> tuple[Array, Array]:
+    """CuPy sends every stack to syevjBatched, so a large or single matrix is passed by itself."""
+    size = matrices.shape[-1]
+    each = matrices.reshape(-1, size, size)
+    if len(each) != 1 and (size <= MOST_BATCHED_ROWS or len(each) == 0):
+        values, vectors = cupy.linalg.eigh(matrices)
+    else:
+        values, vectors = map(cupy.stack, zip(*map(cupy.linalg.eigh, each), strict=True))
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
+
+
+xp = amended(compat, matmul=_matmul, vecdot=_vecdot, linalg=amended(linalg, eigh=_eigh))
 
 
 class CupyEngine(EagerEngine):
@@ -67,14 +80,6 @@ class CupyBackend(ArrayApiBackend):
         # CuPy computes on the current device, wherever the arrays are.
         device: contextlib.AbstractContextManager[Any] = cupy.cuda.Device(self.device.id)
         return device
-
-    def analyse(self, A: Array, dtype: str, gram: bool, spectrum: bool) -> Prepared:
-        if A.ndim == 3 and len(A) == 1:  # for a stack, CuPy uses routines made for tiny matrices
-            single: Prepared = map_arrays(
-                lambda a: a[None], self.analyse(A[0], dtype, gram, spectrum)
-            )
-            return single
-        return super().analyse(A, dtype, gram, spectrum)
 
     def chunk_size(self, matrix: Prepared, signals: Signals, options: Options) -> int:
         free = self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes()

@@ -1,8 +1,9 @@
 """Dask: a lazy batch, each block of which another backend solves."""
 
+from collections.abc import Callable
 from typing import Any
 
-import array_api_compat.dask.array
+import array_api_compat.dask.array as compat
 import dask
 import dask.array as da
 import numpy as np
@@ -16,17 +17,41 @@ from ampx._method import pipeline
 
 from . import threads
 from .array_api import ArrayApiBackend, answer_layout
+from .namespace import amended
 from .numpy import NumpyBackend
+
+
+def _dense(array: Array) -> Array:
+    """The array with dense blocks, if they are SciPy's sparse ones or those of pydata's sparse."""
+    if not isinstance(array, da.Array):
+        return array
+    # Dask does not always know: it takes blocks of coo_matrix for NumPy's. Those have two axes.
+    if hasattr(array._meta, "todense"):
+        return array.map_blocks(_dense_block, meta=np.empty((0,) * array.ndim, array.dtype))
+    return array.map_blocks(_dense_block, meta=array._meta) if array.ndim == 2 else array
+
+
+def _dense_block(block: Any) -> Array:
+    return np.asarray(block.todense()) if hasattr(block, "todense") else block
+
+
+def _of_any_blocks(function: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda array, *args, **named: function(_dense(array), *args, **named)
+
+
+# The user's arrays meet one of these, or `put`, before any arithmetic.
+_FIRST_STEPS = "astype", "broadcast_to", "reshape"
+xp = amended(compat, **{name: _of_any_blocks(getattr(compat, name)) for name in _FIRST_STEPS})
 
 
 class DaskBackend(ArrayApiBackend):
     """Holds the arrays of a call, and computes nothing."""
 
     def put(self, array: Array) -> Array:
-        return array if isinstance(array, da.Array) else da.from_array(np.array(array))
+        return _dense(array) if isinstance(array, da.Array) else da.from_array(np.array(array))
 
     def get(self, array: Array) -> Array:
-        return np.asarray(_backend.to_numpy(array.compute()))
+        return np.asarray(_backend.to_numpy(_dense(array).compute()))
 
     def extremes(self, array: Array) -> tuple[float, float] | None:
         return None
@@ -54,7 +79,11 @@ def solve_blocks(
 
     # The matrix is a node of its own, so that it travels once to each worker.
     dense = isinstance(matrix, Prepared)
-    box = _Box(map_arrays(_backend.to_numpy, matrix) if dense else matrix)
+    if isinstance(matrix, Prepared):
+        matrix = map_arrays(_backend.to_numpy, matrix)
+        if matrix.working_dtype() is None:  # The caller may change its array before `compute`.
+            matrix = matrix.with_given(matrix.given().copy())
+    box = _Box(matrix)
     shared = dask.delayed(box, traverse=False)
     if dense and signals.weights is None:  # else each block has its own work to do
         spectrum = pipeline.needs_spectrum(signals, options)
@@ -139,4 +168,4 @@ def _field(box: _Box, field: int) -> Array:
 
 
 def create(array: Array) -> DaskBackend:
-    return DaskBackend("dask", array_api_compat.dask.array, "cpu")
+    return DaskBackend("dask", xp, "cpu")

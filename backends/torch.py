@@ -9,6 +9,8 @@ from typing import Any
 import array_api_compat.torch as compat
 import torch
 from array_api_compat.torch import linalg
+from torch._C import _functorch
+from torch.autograd import forward_ad
 
 from ampx._base import memory
 from ampx._base.matrix import Prepared
@@ -18,7 +20,8 @@ from .array_api import ArrayApiBackend, device_chunk_size
 from .eager import EagerEngine
 from .namespace import amended
 
-WITHOUT_DECOMPOSITIONS = ("mps",)  # the kinds of device that have no eigh or svd
+# The kinds of device that have no eigh or svd, and no triangular solve for complex numbers.
+WITHOUT_DECOMPOSITIONS = ("mps",)
 
 
 def _ordinary(tensor: Array) -> Array:
@@ -83,7 +86,7 @@ xp = amended(
 
 
 class _FullProducts:
-    """While any call is inside, float32 products are not rounded to TF32 or bfloat16.
+    """While any call is inside, float32 products and convolutions are not rounded to fewer bits.
 
     The setting belongs to the process, so the first call changes it and the last restores it.
     """
@@ -94,7 +97,8 @@ class _FullProducts:
     def __enter__(self) -> None:
         with self.lock:
             if self.count == 0:
-                self._change()
+                self._change_products()
+                self._change_convolutions()
             self.count += 1
 
     def __exit__(self, *error: object) -> None:
@@ -103,7 +107,7 @@ class _FullProducts:
             if self.count == 0:
                 self.undo.close()
 
-    def _change(self) -> None:
+    def _change_products(self) -> None:
         # There is one switch for all devices, and in later releases one for each kind of device.
         kinds = torch.backends.cuda, torch.backends.mkldnn
         switches: list[Any] = [getattr(kind, "matmul", None) for kind in kinds]
@@ -120,12 +124,29 @@ class _FullProducts:
             self.undo.callback(torch.set_float32_matmul_precision, overall)
             torch.set_float32_matmul_precision("highest")
 
+    def _change_convolutions(self) -> None:
+        """For operators. cuDNN uses TF32 by default, and its switches must all agree."""
+        cudnn = torch.backends.cudnn
+        places = (cudnn, "conv"), (cudnn, "rnn"), (torch.backends.mkldnn, "conv")
+        switches: list[Any] = [getattr(*place, None) for place in places]
+        rounding = [s for s in switches if getattr(s, "fp32_precision", "") in ("tf32", "bf16")]
+        for switch in rounding:
+            self.undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        with contextlib.suppress(RuntimeError):  # as above
+            if cudnn.allow_tf32:
+                cudnn.allow_tf32 = False
+                self.undo.callback(setattr, cudnn, "allow_tf32", True)
+        for switch in rounding:
+            switch.fp32_precision = "ieee"
+
 
 _full_products = _FullProducts()
 
 
 class TorchEngine(EagerEngine):
     def inverse_cholesky(self, blocks: Array) -> Array:
+        if blocks.is_complex() and blocks.device.type in WITHOUT_DECOMPOSITIONS:
+            return self.inverse_cholesky(blocks.cpu()).to(blocks.device)
         # Unlike `cholesky` and `inv`, these neither raise for one block nor wait for the device.
         lower, failed = torch.linalg.cholesky_ex(blocks)
         identity = torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device)
@@ -147,7 +168,12 @@ class TorchBackend(ArrayApiBackend):
 
     def get(self, array: Array) -> Array:
         _refuse_gradients(array)
-        array = _ordinary(array)
+        array = _ordinary(array).detach()
+        if _functorch.is_functorch_wrapped_tensor(array):
+            raise TypeError(
+                "the values of a tensor cannot be read inside this transform: "
+                "solve outside torch.func, and pass the result in"
+            )
         return (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
 
     def extremes(self, array: Array) -> tuple[float, float] | None:
@@ -180,7 +206,27 @@ def free_bytes(device: Any) -> int:
     return int(torch.cuda.mem_get_info(device)[0] + cached)
 
 
+def _refuse_transforms(array: Any) -> None:
+    """Raise for a tensor that is being mapped over, or that carries a tangent."""
+    if not isinstance(array, torch.Tensor):
+        return
+    layers = [array]  # Each transform of torch.func wraps a tensor once more.
+    while _functorch.is_functorch_wrapped_tensor(layers[-1]):
+        layers.append(_functorch.get_unwrapped(layers[-1]))
+    if not _functorch.is_batchedtensor(array) and forward_ad.unpack_dual(array).tangent is not None:
+        raise TypeError(
+            "a tensor carries a tangent, and ampx is differentiable only in JAX: "
+            "pass tensor.detach()"
+        )
+    if any(map(_functorch.is_batchedtensor, layers)):
+        raise TypeError(
+            "ampx cannot run under torch.vmap, and has no need of it: "
+            "pass the batch as a leading axis of y, or of A"
+        )
+
+
 def _refuse_gradients(array: Any) -> None:
+    _refuse_transforms(array)
     if getattr(array, "requires_grad", False) and torch.is_grad_enabled():
         raise TypeError(
             "a tensor requires a gradient, and ampx is differentiable only in JAX: "
@@ -189,4 +235,5 @@ def _refuse_gradients(array: Any) -> None:
 
 
 def create(array: Array) -> TorchBackend:
+    _refuse_transforms(array)
     return TorchBackend("torch", xp, torch.get_default_device() if array is None else array.device)

@@ -79,3 +79,15 @@ def test_cupys_energy(cupy_namespace):
     for values in z, z.real:
         expected = np.linalg.norm(values, axis=1, keepdims=True) ** 2
         assert_allclose(rows.energy(cupy_namespace, values), expected)
+
+
+@pytest.mark.parametrize(("count", "size", "axes"), [(3, 40, 2), (1, 5, 2), (3, 5, 3)])
+def test_cupy_batches_only_small_eigenproblems(monkeypatch, cupy_namespace, count, size, axes):
+    """This watches which routine is asked for. It does not run CuPy's."""
+    seen = set()
+    monkeypatch.setattr("cupy.linalg.eigh", lambda a: (seen.add(a.ndim), np.linalg.eigh(a))[1])
+    monkeypatch.setattr("cupy.stack", np.stack)
+    roots = np.random.default_rng(0).standard_normal((count, size, size))
+    values, vectors = cupy_namespace.linalg.eigh(roots @ roots.mT)
+    assert seen == {axes}
+    assert_allclose(vectors * values[:, None] @ vectors.mT, roots @ roots.mT, atol=1e-10)

@@ -8,9 +8,11 @@ import dask.array as da
 import numpy as np
 import problems
 import pytest
+import scipy.sparse
 from dask.distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose
 from oracles import LAM, RHO, P, small
+from scipy.sparse.linalg import aslinearoperator
 
 import ampx
 from ampx.backends import dask as backend
@@ -58,6 +60,28 @@ def test_dask_with_batch_axes_and_parameters_by_signal():
     assert ampx.fit_prior(A, da.from_array(y, chunks=2)).sigma == pytest.approx(
         ampx.fit_prior(A, y).sigma
     )
+
+
+@pytest.mark.parametrize("kind", ["one", "stack", "operator"])
+def test_dask_uses_the_arguments_as_they_were_at_the_call(kind):
+    A, y, _ = small()
+    A, rho, weights = A.copy(), np.full(P, RHO), np.ones(len(A))
+    expected = ampx.solve(A, y, rho=rho, weights=weights).x
+    matrix = {"one": A, "stack": A[None], "operator": aslinearoperator(A)}[kind]
+    lazy = ampx.solve(matrix, da.from_array(y, chunks=(2, -1)), rho=rho, weights=weights)
+    for array in A, rho, weights:
+        array *= 3
+    assert_allclose(lazy.x.compute(), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, scipy.sparse.coo_matrix])
+def test_dask_arrays_with_sparse_blocks(form):
+    A, y, _ = small()
+    weights = 1.0 * (np.random.default_rng(0).random(y.shape) < 0.9)
+    lazy = [da.from_array(a, chunks=(4, 10)).map_blocks(form) for a in (A, y, weights)]
+    found = ampx.solve(lazy[0], lazy[1], weights=lazy[2], rho=RHO).x
+    assert_allclose(found.compute(), ampx.solve(A, y, weights=weights, rho=RHO).x, atol=1e-10)
+    assert ampx.fit_prior(A, lazy[1]).sigma == pytest.approx(ampx.fit_prior(A, y).sigma)
 
 
 @pytest.mark.slow

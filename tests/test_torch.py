@@ -137,3 +137,63 @@ def test_tf32_is_off_until_the_last_call_ends(switch):
             assert (cuda.fp32_precision, cuda.allow_tf32) == ("ieee", False)
         assert cuda.fp32_precision == "tf32"
         assert switch != "overall" or torch.get_float32_matmul_precision() == "high"
+
+
+def test_a_convolution_runs_without_tf32():
+    cudnn, seen = torch.backends.cudnn, set()
+    kernel = torch.tensor([[[0.25, 1, 0.25]]])
+
+    def blur(x):
+        seen.add(cudnn.allow_tf32)
+        seen.add(getattr(getattr(cudnn, "conv", None), "fp32_precision", None) == "tf32")
+        return torch.nn.functional.conv1d(x[:, None], kernel, padding=1)[:, 0]
+
+    x = torch.eye(12)[[3]]
+    y = blur(x)
+    assert True in seen  # PyTorch's default
+    seen.clear()
+    assert_allclose(ampx.solve(ampx.Operator(blur, blur, (12, 12)), y, rho=0.01).x, x, atol=1e-5)
+    assert seen == {False}
+    assert cudnn.allow_tf32
+
+
+def test_mps_factorises_complex_blocks_on_the_host(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "to", lambda self, device: (self, device.type))
+    lower = np.array([[[2, 0], [1j, 1]]])
+    blocks = torch.asarray(lower @ lower.conj().mT).as_subclass(OnMps)
+    inverse, device = backend.TorchEngine(backend.xp).inverse_cholesky(blocks)
+    assert device == "mps"
+    assert_allclose(inverse, np.linalg.inv(lower))
+
+
+def with_dual(function, value):
+    with torch.autograd.forward_ad.dual_level():
+        return function(torch.autograd.forward_ad.make_dual(value, torch.ones_like(value)))
+
+
+TRANSFORMS = {
+    "vmap": lambda function, value: torch.vmap(function)(torch.stack([value, value])),
+    "jvp": lambda function, value: torch.func.jvp(function, (value,), (value,)),
+    "jacfwd": lambda function, value: torch.func.jacfwd(function)(value),
+    "dual": with_dual,
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.*:DeprecationWarning")
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize("name", ["A", "y", "rho", "weights", "operator"])
+def test_transforms_get_a_clear_error(transform, name):
+    given = {"A": torch.eye(3), "y": torch.ones(3), "rho": torch.ones(3), "weights": torch.ones(3)}
+
+    def solve(value):
+        scaling = ampx.Operator(lambda x: value * x, lambda y: value * y, (3, 3))
+        return ampx.solve(**given | ({"A": scaling} if name == "operator" else {name: value})).x
+
+    message = "leading axis" if transform == "vmap" else "differentiable only in JAX"
+    with pytest.raises(TypeError, match=message):
+        TRANSFORMS[transform](solve, given.get(name, torch.ones(3)))
+
+
+def test_the_kernel_cannot_read_a_tensor_inside_a_transform():
+    with pytest.raises(TypeError, match=r"outside torch\.func"):
+        torch.func.grad(lambda y: y @ ampx.solve(torch.eye(3), y.detach(), rho=1).x)(torch.ones(3))
