@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 
 from ampx._api import backend as _backend
+from ampx._api import dispatch
 from ampx._base.implicit import Products
 from ampx._base.matrix import Prepared
 from ampx._base.records import Answer, Array, Options, Signals
@@ -85,7 +86,9 @@ def solve_blocks(
             matrix = matrix.with_given(matrix.given().copy())
     box = _Box(matrix)
     shared = dask.delayed(box, traverse=False)
-    if dense and signals.weights is None:  # else each block has its own work to do
+    if (
+        dense and signals.weights is None and not options.free
+    ):  # else each block has its own work to do
         spectrum = pipeline.needs_spectrum(signals, options)
         shared = dask.delayed(_prepare, pure=True)(shared, options.dtype, spectrum)
 
@@ -156,9 +159,7 @@ def _solve_block(
     token = threads.alone.set(True)  # Dask runs a task on each core already
     try:
         with backend.precision(options.real_dtype):
-            if isinstance(shared.content, Products):
-                return _Box(backend.solve_by_products(shared.content, signals, options, False))
-            return _Box(backend.solve(shared.content, signals, options, False))
+            return _Box(dispatch.solve(backend, shared.content, signals, options, False))
     finally:
         threads.alone.reset(token)
 

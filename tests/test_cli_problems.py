@@ -134,3 +134,36 @@ def test_a_sparse_matrix_reaches_the_solver_sparse(monkeypatch, capsys):
     Path("A.mtx").write_text(heading + "1 1 2.5\n")
     assert main(["solve", "A.mtx", "y.npy", "-o", "out.npz", "--dtype", "float32"]) == 1
     assert re.search(r"cs[rc]_array of float32", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("flags", [OBJECTIVE, "--fit-prior", "--posterior"])
+def test_a_real_x_from_complex_files(flags):
+    matrix = A + 1j * small(seed=1)[0]
+    np.savez("data.npz", A=matrix, y=X @ matrix.T + (1 + 1j) * (Y - X @ A.T))
+    assert main(f"solve data.npz:A data.npz:y --real {flags} -o x.csv".split()) == 0
+    assert_allclose(np.loadtxt("x.csv", delimiter=","), X, atol=0.06)
+
+
+@pytest.mark.parametrize("atoms", ["level,slope", f"{P},{P + 1}", "mask.csv", "numbers.npy"])
+def test_free_atoms(atoms):
+    names = [*(f"a{j}" for j in range(P)), "level", "slope"]
+    matrix, x = np.c_[A, np.ones(Q), np.linspace(-1, 1, Q)], np.c_[abs(X), [[-3, 1e-3]] * N]
+    pd.DataFrame(matrix, columns=names).to_csv("A.csv", index=False)
+    pd.Series(1 * (np.arange(P + 2) >= P), names, name="free")[::-1].to_csv("mask.csv")
+    np.save("numbers.npy", [P, P + 1])
+    np.save("y.npy", x @ matrix.T)
+    assert_allclose(run(f"A.csv y.npy --free {atoms} --nonneg {OBJECTIVE}")["x"], x, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--free 0,level", "'level' is no atom of A.npy"),
+        (f"--free {P}", "free"),
+        ("--free y.npy", "numbers from 0"),
+        ("--free 0 --fit-prior", "knows no free atoms"),
+    ],
+)
+def test_mistakes_in_free_atoms(flags, message, capsys):
+    assert main(f"solve A.npy y.npy -o out.npz {flags}".split()) == 1
+    assert message in capsys.readouterr().err

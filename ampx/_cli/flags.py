@@ -95,6 +95,13 @@ def _add_objective(group: argparse._ArgumentGroup) -> None:
     add("--fit-prior", action="store_true", help="learn these three from all the signals first")
     add("--prior", type=Path, metavar="FILE", help="take these three from a file of --save-prior")
     add("--nonneg", action="store_true", help="allow no negative entry in x")
+    add("--real", action="store_true", help="keep x real, although A or y is complex")
+    add(
+        "--free",
+        metavar="ATOMS|FILE",
+        help="atoms that are always in use, at no price and with any sign, such as a baseline: "
+        "their names or their numbers from 0, with commas between",
+    )
     add(
         "--grid",
         type=_grid,
@@ -197,6 +204,8 @@ def check_combination(args: argparse.Namespace) -> None:
         raise ValueError("--lam needs --rho; or leave both out, and have them estimated")
     if args.fit_prior and args.prior:
         raise ValueError("give --fit-prior or --prior, not both")
+    if args.fit_prior and args.free is not None:
+        raise ValueError("--fit-prior knows no free atoms: leave out one of it and --free")
     if args.save_prior and not args.fit_prior:
         raise ValueError("--save-prior needs --fit-prior")
     if args.std and not args.posterior:
@@ -207,7 +216,7 @@ def check_combination(args: argparse.Namespace) -> None:
 
 def check_outputs(args: argparse.Namespace) -> list[Path]:
     """The files to write, once it is sure that they can be written and destroy no input."""
-    inputs = (args.A, args.y, args.rho, args.kappa, args.prior, args.weights)
+    inputs = (args.A, args.y, args.rho, args.kappa, args.prior, args.weights, args.free)
     taken = [read.split_name(str(argument))[0] for argument in inputs if argument]
     start = read.split_name(args.init)[0] if args.init else None
     outputs = [

@@ -117,6 +117,31 @@ def by_atom(args: argparse.Namespace, flag: str, A: Table, signals: list[str] | 
     return _arranged(args, argument, table, Names(args.y, signals), Names(args.A, A.column_names))
 
 
+def free(args: argparse.Namespace, A: Table) -> Array:
+    """The atoms of --free: a list of names or numbers, or a file of numbers or of a mask."""
+    if args.free is None:
+        return None
+    known, p = A.column_names or [], A.values.shape[-1]
+    words = [args.free] if args.free in known else [word.strip() for word in args.free.split(",")]
+    for word in words:
+        if known.count(word) > 1:
+            raise ValueError(f"--free: {args.A} has several atoms named {word!r}: give numbers")
+    strange = [word for word in words if word not in known and not word.isdecimal()]
+    if not strange:
+        return np.array([known.index(word) if word in known else int(word) for word in words])
+    if not read.split_name(args.free)[0].is_file():
+        raise ValueError(f"--free: {strange[0]!r} is no atom of {args.A}, no number and no file")
+    table = _as_vector(_read(args, args.free, None), p)
+    if table.values.shape == (p,) and np.isin(table.values, (0, 1)).all():
+        return _arranged(args, args.free, table, Names("", None), Names(args.A, known)) != 0
+    numbers = check.real_array(args.free, table.values).ravel()
+    if not np.isin(numbers, np.arange(p)).all():
+        raise ValueError(
+            f"{args.free}: --free needs atoms' numbers from 0 to {p - 1}, or {p} zeros and ones"
+        )
+    return numbers.astype(int)
+
+
 def _read(args: argparse.Namespace, argument: str, role: str | None, q: int | None = None) -> Table:
     """The table in a file. --header and --index apply to it if it has a `role`."""
 

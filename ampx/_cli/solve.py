@@ -28,18 +28,18 @@ def run(args: argparse.Namespace) -> int:
     (y, signal_names, _), weights = inputs.measurements(args, matrix)
     (q, p), n = A.shape[-2:], math.prod(check.batch_shape(A, y, args.shared_support))
     channels = y.shape[-2] if args.shared_support else 1
-    is_complex = (np.iscomplexobj(A) or np.iscomplexobj(y)) and not args.nonneg
+    is_complex = (np.iscomplexobj(A) or np.iscomplexobj(y)) and not (args.nonneg or args.real)
     _check_fit(args, n * channels, p, is_complex)
     if len(signal_names or ()) != n * channels:  # A stack of A adds rows.
         signal_names = None
-    by_atom = [
-        inputs.by_atom(args, flag, matrix, signal_names) for flag in ("rho", "init", "kappa")
-    ]
+    by_atom = {"free": inputs.free(args, matrix)}
+    for flag in "rho", "init", "kappa":
+        by_atom[flag] = inputs.by_atom(args, flag, matrix, signal_names)
 
     # The kernel takes real signals of one channel, and leaves the rest to the portable engine.
     engine = "portable" if is_complex or channels > 1 else args.engine
     with terminal.telling_of_compilation(args.backend, engine):
-        answer, seconds = _answer(args, A, y, weights, *by_atom)
+        answer, seconds = _answer(args, A, y, weights, by_atom)
 
     x = (answer.x if isinstance(answer, Result) else answer.mean).reshape(n * channels, p)
     if args.output.suffix.lower() == ".csv":
@@ -67,7 +67,7 @@ def _check_fit(args: argparse.Namespace, rows: int, p: int, is_complex: bool) ->
     """Fail before the solve if its answer would not suit the flags or the output."""
     if args.shape and math.prod(args.shape) != p:
         raise ValueError(f"--shape has {math.prod(args.shape)} pixels, but A has {p} columns")
-    if args.grid:
+    if args.grid and args.free is None:
         check.grid(args.grid, p)
     suffix = args.output.suffix.lower()
     if suffix == ".mat" and 8 * (1 + is_complex) * rows * p >= store.MAT_VARIABLE_BYTES:
@@ -77,12 +77,13 @@ def _check_fit(args: argparse.Namespace, rows: int, p: int, is_complex: bool) ->
 
 
 def _answer(
-    args: argparse.Namespace, A: Array, y: Array, weights: Array, rho: Any, init: Any, kappa: Any
+    args: argparse.Namespace, A: Array, y: Array, weights: Array, by_atom: dict[str, Any]
 ) -> tuple[Result | Posterior, float]:
     """The answer that the flags ask for, and the seconds that it took."""
-    stated = {"sigma": args.sigma, "kappa": kappa, "slab_std": args.slab_std}
+    rho, init = by_atom["rho"], by_atom["init"]
+    stated = {"sigma": args.sigma, "kappa": by_atom["kappa"], "slab_std": args.slab_std}
     prior = store.load_prior(args.prior) if args.prior else ampx.Prior()
-    settings: dict[str, Any] = {"nonneg": args.nonneg, "weights": weights}
+    settings: dict[str, Any] = {"nonneg": args.nonneg, "real": args.real, "weights": weights}
     settings.update(backend=args.backend, engine=args.engine, progress=terminal.shows_progress())
 
     started = time.perf_counter()
@@ -93,7 +94,7 @@ def _answer(
     if args.save_prior:
         store.save(args.save_prior, prior)
     parameters = collect_parameters(args.lam, rho, prior if rho is None else None, init)
-    settings.update(grid=args.grid, shared_support=args.shared_support)
+    settings.update(grid=args.grid, free=by_atom["free"], shared_support=args.shared_support)
     if args.posterior:
         return posterior_quietly(A, y, parameters, **settings), time.perf_counter() - started
     settings.update(method=args.method, max_support=args.max_support, max_iter=args.max_iter)
