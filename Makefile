@@ -58,9 +58,11 @@ paper: $(VENV)/.demo $(VENV)/.sklearn | $(FIGURES)
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra that is installed.
+# One stamp for each extra that is installed. Python asks pip's editable install last, so a script
+# beside a clone named ampx would take that folder for an empty package. The .pth file prevents it.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	pwd > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/ampx-clone.pth"
 	touch $@
 
 $(FIGURES):
