@@ -16,7 +16,7 @@ from ampx._base.status import Status
 
 _moved.register()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Operator",
