@@ -20,6 +20,7 @@ def mse(x: Array, truth: Array) -> Array:
     Parameters
     ----------
     x, truth : (..., p) arrays
+        The recovered coefficients and the true ones, one signal a row.
 
     Returns
     -------
@@ -63,10 +64,15 @@ def cost(
     Parameters
     ----------
     A : (q, p) or (..., q, p) array, operator, or the result of `prepare`
+        One matrix for the batch, or one a signal. Its columns are the atoms.
     y : (..., q) array
+        The measurements, one signal a row.
     x : (..., p) array
+        The coefficients to judge.
     lam : float or (...) array
+        Weight of the ridge term.
     rho : float, (p,) or (..., p) array
+        Price of each atom.
     weights, shared_support
         As in `ampx.solve`.
 

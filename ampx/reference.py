@@ -24,7 +24,9 @@ def solve(
     Parameters
     ----------
     A : (q, p) array
+        The matrix, whose columns are the atoms.
     y : (q,) array
+        The measurements of one signal.
     lam : float
         Weight of the ridge term.
     rho : float or (p,) array

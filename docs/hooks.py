@@ -14,10 +14,14 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files, InclusionLevel
 
 ROOT = Path(__file__).resolve().parent.parent
-MODULES = "ampx.sklearn", "ampx.metrics", "ampx.reference"  # the public ones, beside ampx itself
+# The public modules, beside ampx itself.
+MODULES = sorted(f"ampx.{path.stem}" for path in ROOT.glob("ampx/[a-z]*") if path.stem != "py")
+# What an API page opens with.
+FIRST = "solve", "Result", "Status", "posterior", "Posterior", "Prior", "fit_prior"
 
 # The target of a relative link. Code is matched first, so that what looks like a link in it stays.
 LINK = re.compile(r"(?P<code>(`+).*?\2)|(?<=\]\()(?![a-z]+:)(?P<target>[^)#\s]+)", re.DOTALL)
+OPTIONAL = re.compile(r" \[(.+?)\]")  # in a usage line
 
 
 def on_config(config: MkDocsConfig) -> None:
@@ -104,13 +108,20 @@ def _source(path: str) -> str:
 
 def _gallery() -> str:
     """Each example's docstring and picture, with those that have a picture first."""
-    parts = ["# Gallery", "Each example is one script. Run it from the root of a clone."]
+    parts = ["# Gallery", "Each example is one script. Run it from the root of a clone, after"]
+    parts += ['```sh\npip install ".[cli,dask,demo,jax,sklearn]" pillow\n```']
     for script in sorted(ROOT.glob("examples/*.py"), key=lambda s: (not _picture(s), s)):
         path = script.relative_to(ROOT).as_posix()
         paragraphs = (ast.get_docstring(ast.parse(_read(path))) or "").split("\n\n")
-        commands = [text for text in paragraphs if "python examples/" in text] or [f"python {path}"]
-        parts += [f"## `{script.name}`", *(text for text in paragraphs if text not in commands)]
-        parts += [_picture(script), "\n".join(["```sh", *commands, "```"]), f"[Source]({path})"]
+        title = re.split(r"[,:] ", paragraphs[0])[0]  # the first clause
+        paragraphs = paragraphs[title == paragraphs[0] :]
+        usages = [text for text in paragraphs if "python examples/" in text]
+        commands = "\n".join(usages) or f"python {path}"
+        # The optional arguments of a usage line would not run if they were pasted.
+        options = " ".join(f"`{option}`" for option in OPTIONAL.findall(commands))
+        parts += [f"## {title.removesuffix('.')}", *(p for p in paragraphs if p not in usages)]
+        parts += [_picture(script), f"```sh\n{OPTIONAL.sub('', commands)}\n```"]
+        parts += [f"Optional arguments: {options}. " * bool(options) + f"[Source]({path})"]
     parts += ["## The paper's experiments"]
     parts += ["[These scripts](examples/paper) have [a page of their own](docs/paper.md)."]
     return "\n\n".join(parts)
@@ -125,6 +136,8 @@ def _reference(module: str) -> str:
         for node in tree.body
         if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "__all__"
     )
-    names = [f"{module}.{name}" for name in sorted(public, key=lambda n: (n[0].isupper(), n))]
+    order = {name: place for place, name in enumerate(FIRST)}
+    public = sorted(public, key=lambda name: (order.get(name, len(FIRST)), name[0].isupper(), name))
+    names = [f"{module}.{name}" for name in public]
     entries = [f"::: {name}" for name in names if name not in MODULES]
     return "\n\n".join([f"# `{module}`", ast.get_docstring(tree) or "", *entries])

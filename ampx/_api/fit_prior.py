@@ -45,6 +45,7 @@ def fit_prior(
     Parameters
     ----------
     A : (q, p) or (..., q, p) array, operator, or the result of `prepare`
+        One matrix for the batch, or one a signal. Its columns are the atoms.
     y : (..., q) array
         The measurements, one signal a row. Some hundreds make a useful prior.
     nonneg : bool

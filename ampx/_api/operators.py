@@ -45,6 +45,7 @@ class Operator:
         Aᴴ y, the conjugate transpose and not the inverse. Each call checks it by a dot test, unless
         its values are being traced.
     shape : (q, p)
+        The numbers of measurements and of atoms.
 
     Examples
     --------

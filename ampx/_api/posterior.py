@@ -38,6 +38,7 @@ def posterior(
     Parameters
     ----------
     A : (q, p) or (..., q, p) array, operator, or the result of `prepare`
+        One matrix for the batch, or one a signal. Its columns are the atoms.
     y : (..., q) array
         The measurements, one signal a row.
     prior : Prior, optional

@@ -30,12 +30,15 @@ class Result:
     status : (...) integer array
         Values of `Status`.
     lam : (...) array
+        The ridge weight of the objective that was solved, whether given or derived from the prior.
     rho : (..., p) array
-        The objective that was solved, whether given or derived from the prior.
+        Its price of each atom.
     sigma : (...) array or None
+        The noise's standard deviation, whether given or estimated. None when ``rho`` was given.
     kappa : (..., p) array or None
+        Likewise, the probability that each atom is active.
     slab_std : (...) array or None
-        The prior, whether given or estimated. None when ``rho`` was given.
+        Likewise, the root mean square of the active coefficients.
     backend, engine : str
         The names of what ran.
     expected_error : (...) array or None

@@ -105,10 +105,13 @@ class AMPRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimato
         Features that are always fitted, such as covariates to adjust for. They have no price and
         no ridge, take any sign even with `positive`, and do not count in `n_nonzero_coefs`.
     fit_intercept : bool
+        Fit a constant term, which has no price.
     positive : bool
         Keep the coefficients from being negative.
     method : {"auto", "thorough", "stepwise", "paper"}
+        The search, as in `ampx.solve`.
     max_iter : int, optional
+        The most moves in a search.
 
     Attributes
     ----------
@@ -165,9 +168,16 @@ class AMPRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimato
         self.max_iter = max_iter
 
     def fit(self, X: Array, y: Array, sample_weight: Array | None = None) -> Self:
-        """Fit to (n_samples, n_features) X and (n_samples,) or (n_samples, n_targets) y.
+        """Choose the features of each target, and fit their coefficients.
 
-        A sample's weight is its precision. One of weight 0 changes nothing.
+        Parameters
+        ----------
+        X : (n_samples, n_features) array
+            The features.
+        y : (n_samples,) or (n_samples, n_targets) array
+            The targets.
+        sample_weight : (n_samples,) array, optional
+            Each sample's precision. One of weight 0 changes nothing.
         """
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_INPUT)
         X, y = check.real_array("X", X), check.real_array("y", y)
@@ -225,7 +235,13 @@ class AMPRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimato
             self.n_nonzero_coefs_ = self._size()
 
     def predict(self, X: Array) -> Array:
-        """The targets for (n_samples, n_features) X."""
+        """The predicted targets.
+
+        Parameters
+        ----------
+        X : (n_samples, n_features) array
+            The features.
+        """
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **_INPUT) @ self.coef_.T + self.intercept_
 
@@ -257,6 +273,7 @@ class AMPCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base
     split_sign : bool
         Return the code's positive part and its negative part side by side, both as sizes.
     method : {"auto", "thorough", "stepwise", "paper"}
+        The search, as in `ampx.solve`.
     transform_max_iter : int, optional
         The most moves in a search.
 
@@ -302,13 +319,27 @@ class AMPCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base
         self.transform_max_iter = transform_max_iter
 
     def fit(self, X: Array, y: Any = None) -> Self:
-        """Check X against the dictionary, and note its feature names."""
+        """Check X against the dictionary, and note its feature names.
+
+        Parameters
+        ----------
+        X : (n_samples, n_features) array
+            The samples.
+        y : optional
+            Ignored.
+        """
         self._atoms(validate_data(self, X, **_INPUT))
         self.n_components_ = len(self.dictionary)
         return self
 
     def transform(self, X: Array) -> Array:
-        """The (n_samples, n_components) codes of (n_samples, n_features) X."""
+        """The (n_samples, n_components) codes.
+
+        Parameters
+        ----------
+        X : (n_samples, n_features) array
+            The samples.
+        """
         X = check.real_array("X", validate_data(self, X, reset=False, **_INPUT))
         nonneg = check.flag("positive_code", self.positive_code)
         exchange = self.method == "thorough"  # a coder's batches are large, so it must be asked for
@@ -322,7 +353,13 @@ class AMPCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base
         return codes.x
 
     def inverse_transform(self, X: Array) -> Array:
-        """The samples that (n_samples, n_components) codes stand for."""
+        """The samples that codes stand for.
+
+        Parameters
+        ----------
+        X : (n_samples, n_components) array
+            The codes, as `transform` gives them.
+        """
         code = check_array(X, **_INPUT)
         if code.shape[1] != self._n_features_out:
             raise ValueError(f"codes must have {self._n_features_out} columns; got {code.shape[1]}")
