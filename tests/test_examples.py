@@ -70,12 +70,20 @@ def test_paper(line):
 @pytest.mark.parametrize(
     "page", ["README.md", *sorted(f"docs/{p.name}" for p in ROOT.glob("docs/*.md"))]
 )
-def test_manual(page):
-    """A page's Python blocks share their names, and make the files for its `ampx solve` lines."""
+def test_manual(page, capsys):
+    """A page's Python blocks share their names, and make the files for its `ampx solve` lines.
+
+    Where a comment says about what a block prints, that is checked too.
+    """
     text, names = (ROOT / page).read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":
+            capsys.readouterr()
             exec(compile(code, page, "exec"), names)
+            if claim := re.search(r"^print\(.*  # about (.*)", code, re.MULTILINE):
+                printed = map(float, capsys.readouterr().out.split())
+                claimed = map(float, claim[1].split(", and "))
+                assert list(printed) == pytest.approx(list(claimed), rel=0.3)
         for line in re.findall(r"^ampx (solve .*)", code, re.MULTILINE):
             assert main(shlex.split(line, comments=True)) == 0
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
