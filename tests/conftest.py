@@ -109,6 +109,18 @@ def jax_in_float32_again():
         sys.modules["jax"].config.update("jax_enable_x64", False)
 
 
+@pytest.fixture(autouse=True)
+def jax_in_its_strict_modes(request):
+    """For the modules about JAX, and for the `solve` fixture's cases on it."""
+    params = request.node.callspec.params if hasattr(request.node, "callspec") else {}
+    if request.path.stem not in ("test_jax", "test_meshes") and params.get("solve") != "jax":
+        yield
+        return
+    jax = pytest.importorskip("jax", reason="jax is not installed")
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
 @pytest.fixture(params=TARGETS)
 def solve(request):
     return make_solver(request.param)

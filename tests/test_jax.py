@@ -258,7 +258,7 @@ def test_weights_under_jit_vmap_and_grad(shape):
 
     def solve(A, y, weights):
         y = jnp.where(measured, y, jnp.nan)
-        result = ampx.solve(A, y, weights=weights * measured, lam=0.01, rho=0.05)
+        result = ampx.solve(A, y, weights=jnp.where(measured, weights, 0), lam=0.01, rho=0.05)
         return result.x, result.cost
 
     def one(y, weights):
@@ -320,3 +320,21 @@ def test_gathers_beyond_32_bit_indices_are_avoided():
 def test_the_cost_is_computed_in_full_precision():
     cost = jax.jit(lambda x: ampx.metrics.cost(A, Y, x, rho=RHO))
     assert "precision = [HIGHEST, HIGHEST]" in cost.lower(np.ones((N, P), np.float32)).as_text()
+
+
+def test_the_other_functions_run_in_the_strict_modes():
+    with pytest.raises(ValueError, match="rank_promotion"):  # The modes are set.
+        jnp.ones((2, 2)) + jnp.ones(2)
+    kept = np.arange(Q) > 0
+    matrix, y, weights = map(jnp.asarray, (A, Y, kept))
+    prior = ampx.fit_prior(matrix, y, weights=weights)
+    result = ampx.solve(matrix, y, prior=prior, weights=weights, free=[0])
+    expected = ampx.solve(A, Y, prior=ampx.fit_prior(A, Y, weights=kept), weights=kept, free=[0])
+    assert_allclose(result.x, expected.x, atol=1e-4)
+    cost = ampx.metrics.cost(matrix, y, result.x, rho=jnp.ones(P, int), weights=weights)
+    assert_allclose(cost, ampx.metrics.cost(A, Y, expected.x, rho=1, weights=kept), rtol=1e-4)
+    assert_array_equal(ampx.metrics.support_match(result.x, result.support), 100)
+    assert_allclose(ampx.spike_slab_rho(jnp.ones((2, 1)), 2, jnp.full(3, 0.5)), np.log(np.pi), 1e-6)
+    assert "in doubt" in repr(result)
+    real = ampx.solve(jnp.asarray(1j * A), jnp.asarray(1j * Y), real=True, rho=RHO).x
+    assert_allclose(real, ampx.solve(A, Y, rho=RHO).x, atol=1e-4)

@@ -23,6 +23,7 @@ from ..eager import EagerEngine
 from ..numpy import NumpyBackend
 from ..readiness import Readiness, own_entries
 from . import operators, program
+from .promotion import standard_promotion
 
 HOST_CHUNK_ENTRIES = 2**21  # of x, when the batch is fed from the host
 THREAD_CHUNK = 256  # signals, on a CPU, where two programs run side by side
@@ -72,7 +73,8 @@ class JaxBackend(ArrayApiBackend):
     @contextlib.contextmanager
     def precision(self, dtype: str) -> Iterator[None]:
         wide = jax.enable_x64(True) if dtype == "float64" else contextlib.nullcontext()
-        with wide, jax.default_matmul_precision("highest"):  # GPUs default to TF32
+        # GPUs default to TF32.
+        with wide, jax.default_matmul_precision("highest"), standard_promotion():
             yield
 
     def at_once(self) -> contextlib.AbstractContextManager[Any]:

@@ -16,6 +16,8 @@ from jax.sharding import AxisType, PartitionSpec
 from ampx._base.records import Array
 from ampx._base.rows import take_rows
 
+from .promotion import standard_promotion
+
 BySignal = Callable[[Any, Any], Any]
 
 CPU_BUDGET = 2**27
@@ -36,6 +38,7 @@ def merge_vmap(function: BySignal) -> BySignal:
     merged = jax.custom_batching.custom_vmap(lambda matrix, signals: function(matrix, signals))
 
     @merged.def_vmap
+    @standard_promotion()
     def rule(size: int, mapped: Any, matrix: Any, signals: Any) -> Any:
         def stacked(array: Array, is_mapped: bool) -> Array:
             return array if is_mapped else jnp.broadcast_to(array, (size, *array.shape))

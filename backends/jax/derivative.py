@@ -22,6 +22,7 @@ from ampx._method.pipeline import is_estimating
 
 from . import batching
 from .engine import buffer_sizes
+from .promotion import standard_promotion
 
 
 class _System(NamedTuple):
@@ -87,6 +88,7 @@ def _solution(slots: int, inputs: Any, answer: Answer, which: Array) -> tuple[Ar
 
 
 @_solution.defjvp
+@standard_promotion()
 def _tangents(slots: int, primals: Any, tangents: Any) -> Any:
     (A, y, weights, lam, _), answer, which = primals
     dA, dy, dweights, dlam, drho = tangents[0]
