@@ -80,9 +80,11 @@ class NumpyBackend(ArrayApiBackend):
         if options.engine == "portable":
             return super().chunk_size(matrix, signals, options)
         q, p = matrix.shape[1:]
-        size = min(KERNEL_CHUNK_WORK // (q * p), KERNEL_CHUNK_ENTRIES // max(q, p))
-        size = max(size, FEWEST_FOR_BLAS, KERNEL_CHUNK_ENTRIES // (4 * max(q, p)))
-        entries = 16 * max(q, p) + own_entries(matrix, signals, options)
+        numbers = options.channels * options.parts  # in an atom's coefficients
+        length = numbers * max(q, p)
+        size = min(KERNEL_CHUNK_WORK // (numbers * q * p), KERNEL_CHUNK_ENTRIES // length)
+        size = max(size, -(-FEWEST_FOR_BLAS // numbers), KERNEL_CHUNK_ENTRIES // (4 * length))
+        entries = 16 * length + own_entries(matrix, signals, options)
         return int(min(size, KERNEL_CHUNK_BYTES // (8 * entries)))
 
     def each_chunk(
@@ -100,7 +102,7 @@ class NumpyBackend(ArrayApiBackend):
                 work(engine, rows)
 
         make_engine = HostEngine if options.engine == "portable" else _kernel()
-        if n <= size and n * q * p * max(options.max_support, 64) < SMALL_JOB:
+        if n <= size and n * options.channels * q * p * max(options.max_support, 64) < SMALL_JOB:
             worker(iter([slice(0, n)]), threads.Halt())
         else:
             threads.share_out(

@@ -87,7 +87,6 @@ def test_shapes(eager_solve, method, q, p, batch):
         ({"y": [[1.0] * Q, [1.0]]}, ValueError, "y is not a rectangular"),
         ({"y": ["1"] * Q}, TypeError, "y must hold numbers"),
         ({"y": None}, TypeError, "y must hold numbers"),
-        ({"y": np.ones(Q, complex), "engine": "kernel"}, ValueError, "real numbers only"),
         ({"rho": 1j}, TypeError, "rho is complex"),
         ({"A": np.ma.ones((Q, P))}, TypeError, "A is a masked array"),
         ({"A": [np.ma.ones(P)] * Q}, TypeError, "A is a masked array"),

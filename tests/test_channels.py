@@ -37,20 +37,13 @@ def refit(A, y, support, lam):
     return x, np.sum(np.abs(y - x @ A.T) ** 2) + lam * np.sum(np.abs(x) ** 2)
 
 
-@pytest.fixture
-def portable(solve):
-    if solve.target == "kernel":
-        pytest.skip("the kernel takes one real channel")
-    return solve
-
-
 @pytest.mark.parametrize(
     ("kind", "method"), [*itertools.product(KINDS, ["stepwise", "auto"]), ("both", "thorough")]
 )
-def test_no_refitted_move_improves_the_answer(portable, kind, method):
+def test_no_refitted_move_improves_the_answer(solve, kind, method):
     A, y, _, options = draw(kind, k=12, overlap=0.9)
     rho = 5 * RHO * np.random.default_rng(1).uniform(0.2, 3, P)
-    result = portable(A, y, lam=LAM, rho=rho, method=method, **options)
+    result = solve(A, y, lam=LAM, rho=rho, method=method, **options)
     assert result.x.shape == (*y.shape[:-1], P)
     assert (result.support.shape, result.cost.shape) == ((N, P), (N,))
     assert_allclose(ampx.metrics.cost(A, y, result.x, lam=LAM, rho=rho, **options), result.cost)
@@ -65,14 +58,43 @@ def test_no_refitted_move_improves_the_answer(portable, kind, method):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_complex_paper_method_agrees_with_the_reference(portable, seed):
+def test_complex_paper_method_agrees_with_the_reference(solve, seed):
     A, y, *_ = draw("complex", seed, k=11, overlap=0.5)
     A = A * np.random.default_rng(seed).uniform(0.3, 3, P)
-    result = portable(A, y, lam=LAM, rho=RHO, method="paper", max_support=P)
+    result = solve(A, y, lam=LAM, rho=RHO, method="paper", max_support=P)
     for i in range(N):
         x, support = ampx.reference.solve(A, y[i], lam=LAM, rho=RHO)
         assert_allclose(result.x[i], x, atol=1e-9)
         assert_allclose(x, refit(A, y[i], support, LAM)[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("gram", [True, False], ids=["gram", "weighted"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_engines_make_the_same_moves(kind, method, gram):
+    # Large enough for the kernel's pool of Gram rows, and of no vector's width.
+    A, y, _, options = draw(kind, 4, q=117, p=261, k=60, n=3, overlap=0.9)
+    rng = np.random.default_rng(4)
+    options |= {"lam": LAM, "rho": 5e-3 * rng.uniform(0.2, 2, 261), "method": method}
+    options |= {"weights": None if gram else rng.uniform(0.5, 2, (3, 117))}
+    options |= {"init": rng.random(261) < 0.1} if method == "auto" else {}
+    kernel, portable = (ampx.solve(A, y, engine=e, **options) for e in ("kernel", "portable"))
+    assert (kernel.n_iter > kernel.support.sum(axis=1)).any()  # some needed a removal
+    assert_array_equal(kernel.n_iter, portable.n_iter)
+    assert_array_equal(kernel.status, portable.status)
+    assert_allclose(kernel.x, portable.x, atol=1e-9)
+    assert_allclose(kernel.cost, portable.cost)
+
+
+@pytest.mark.parametrize("n", [1, 6])
+@pytest.mark.parametrize("kind", KINDS)
+def test_engines_pass_the_same_messages(kind, n):
+    A, y, x, options = draw(kind, 5, q=117, p=261, k=20, n=n)
+    if options:  # channels that are alike count for less than their number
+        y[:, 1] = 0.3 * y[:, 1] + (1j if kind == "both" else -1) * y[:, 0]
+    kernel, portable = (ampx.posterior(A, y, engine=e, **options) for e in ("kernel", "portable"))
+    assert np.mean((kernel.probability > 0.5) == (x != 0).reshape(n, -1, 261)[:, 0]) > 0.98
+    for field in "mean", "std", "probability", "sigma":
+        assert_allclose(getattr(kernel, field), getattr(portable, field), rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("objective", [{"lam": LAM, "rho": RHO}, {}], ids=["given", "estimated"])
@@ -97,7 +119,7 @@ def test_fourier_rows_with_nothing_given(dtype):
     oracle = np.array([refit(A, y[i], x[i] != 0, 0)[0] for i in range(40)])
     prepared = ampx.prepare(A.astype(dtype))
     result, found = ampx.solve(prepared, y.astype(dtype)), ampx.posterior(prepared, y.astype(dtype))
-    assert (result.x.dtype, result.engine) == (dtype, "portable")
+    assert (result.x.dtype, result.engine) == (dtype, "kernel")
     assert result.cost.dtype == found.std.dtype == np.finfo(dtype).dtype
     for estimate in result.x, found.mean:
         assert ampx.metrics.mse(estimate, x).sum() <= 1.3 * ampx.metrics.mse(oracle, x).sum()
@@ -168,7 +190,6 @@ def test_weights_and_an_earlier_answer(kind):
     ("change", "message"),
     [
         ({"nonneg": True}, "nonneg=True is not supported with shared_support"),
-        ({"engine": "kernel"}, "engine='kernel' takes one channel only"),
         ({"y": np.ones(Q)}, r"y must have shape \(\.\.\., channels"),
         ({"weights": np.arange(N * 3 * Q).reshape(N, 3, Q)}, "need the same weights"),
     ],

@@ -1,5 +1,6 @@
 """Forks, threads, signals, imports and installs."""
 
+import io
 import os
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose
 from oracles import small
 
 import ampx
-from ampx.backends import threads
+from ampx.backends import notice, threads
 
 ROOT = Path(__file__).parent.parent
 SET_UP = """
@@ -124,6 +125,46 @@ def test_an_installed_wheel_runs_with_nowhere_to_cache_on_a_generic_cpu(tmp_path
     environment = {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "NUMBA_CACHE_DIR": ""}
     printed = python(code, tmp_path, PYTHONPATH=str(site), NUMBA_CPU_NAME="generic", **environment)
     assert printed == f"{blocked.with_name('__init__.py')} True"
+
+
+@pytest.mark.parametrize(
+    ("stream", "quiet", "lines"),
+    [
+        ("terminal", "", 2),
+        ("notebook", "0", 2),
+        ("pipe", "", 0),
+        ("terminal", "1", 0),
+        (None, "", 0),
+    ],
+)
+def test_each_call_that_compiles_says_so_once(monkeypatch, stream, quiet, lines):
+    module = "ipykernel.iostream" if stream == "notebook" else "io"
+    members = {"__module__": module, "isatty": lambda _: stream == "terminal"}
+    stderr = type("Stream", (io.StringIO,), members)()
+    monkeypatch.setattr(sys, "stderr", stream and stderr)
+    monkeypatch.setenv("AMPX_QUIET", quiet)
+    for call in object(), object():
+        notice.begin(call)
+        notice.compiling(), notice.compiling()
+    assert stderr.getvalue().count("\n") == stderr.getvalue().count("AMPX_QUIET=1") == lines
+
+
+@pytest.mark.slow
+def test_a_cold_cache_is_announced_and_changes_no_bit_of_the_answer(tmp_path):
+    code = """
+    import hashlib, io, sys
+    class Terminal(io.StringIO):
+        def isatty(self): return True
+    sys.stderr = Terminal()
+    x = rng.standard_normal((400, 90)) * (rng.random((400, 90)) < 0.1)
+    result = ampx.solve(A, x @ A.T + 0.01 * y)
+    print(sys.stderr.getvalue().count("compiling"), np.allclose(result.x, x, atol=0.1))
+    print(hashlib.sha256(result.x.tobytes() + result.expected_error.tobytes()).hexdigest())
+    """
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path), "AMPX_QUIET": "", "AMPX_NUM_THREADS": "2"}
+    cold, warm = (python(code, **settings).split("\n") for _ in range(2))
+    assert (cold[0], warm[0]) == ("1 True", "0 True")
+    assert cold[1] == warm[1]
 
 
 def test_numba_switched_off_leaves_the_portable_engine():

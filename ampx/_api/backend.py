@@ -174,23 +174,19 @@ def find_worker(home: Backend, backend: str | None) -> Backend:
     return home if name == home.name else load(name)
 
 
-def choose_engine(engine: str, worker: Backend, dtype: str, channels: int) -> str:
+def choose_engine(engine: str, worker: Backend) -> str:
     """The engine asked for, with "portable" for "auto" if the kernel cannot do the job."""
-    obstacle = None
-    if dtype.startswith("complex"):
-        obstacle = "takes real numbers only, and this problem is complex"
-    elif channels > 1:
-        obstacle = "takes one channel only, and here several share a support"
-    elif _numba_is_off():
-        obstacle = "is compiled by Numba, and NUMBA_DISABLE_JIT is set"
-    if engine == "kernel" and obstacle:
-        raise ValueError(f"engine='kernel' {obstacle}: use engine='auto' or 'portable'")
+    if engine == "kernel" and _numba_is_off():
+        raise ValueError(
+            "engine='kernel' is compiled by Numba, and NUMBA_DISABLE_JIT is set: "
+            "use engine='auto' or 'portable'"
+        )
     if engine == "kernel" and not worker.on_host():
         raise ValueError(
             f"engine='kernel' runs on a CPU, and these {worker.name} arrays are not on one: "
             "use engine='portable', or backend='numpy'"
         )
-    return "portable" if obstacle else engine
+    return "portable" if _numba_is_off() else engine
 
 
 def _numba_is_off() -> bool:

@@ -109,7 +109,7 @@ def _options(job: Job, call: Call, worker: Backend) -> Options:
         moves = min(check.count("max_iter", call.max_iter, 0), 2**31 - 1)
     return Options(
         method=call.method,
-        engine=_backend.choose_engine(call.engine, worker, job.dtype, job.channels),
+        engine=_backend.choose_engine(call.engine, worker),
         nonneg=bool(call.nonneg),
         max_support=max(slots, 1),
         max_iter=moves,

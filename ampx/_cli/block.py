@@ -80,9 +80,7 @@ def find(rows: list[Row], layout: Layout, note: Note) -> Block:
     names[:1] = [name.removeprefix("# ") for name in names[:1]]  # as numpy.savetxt writes them
     found, by_words = labels.find(names, filled, left, right, layout.row_names)
     for j in found:
-        cells = (row.cells[left + j] for row in filled if len(row.cells) >= right)
-        sample = quote(next(filter(None, cells), ""))
-        note(f"skipped column {j + 1} ({sample}, …) as labels")
+        note(f"skipped {f'column {j + 1}' if j else 'the first column'} as row names")
     if len(names) == right - left - 1 and 0 in found:  # R leaves out the corner.
         names.insert(0, "")
     if len(names) == right - left:

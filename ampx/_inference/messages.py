@@ -96,24 +96,12 @@ def after_linear(
         # Without this, the rounds take noise for atoms while σ² is on its way up, and then swing.
         # With many atoms there is no swing, and it would only push a hard signal towards noise.
         light = state.kappa * config.p < LIGHT_LOAD * information * state.variance
-        pseudo_variance = pseudo_variance * xp.where(
-            light, xp.maximum(noise / state.noise, 1.0), 1.0
-        )
-    variance, _, old_noise, slab, shift, kappa, bias, odds_slope, outside, spare, _ = state
-    drift = (noise / old_noise - 1) ** 2
-    return State(
-        variance,
-        pseudo_variance,
-        noise,
-        slab,
-        shift,
-        kappa,
-        bias,
-        odds_slope,
-        outside,
-        spare,
-        drift,
-    ), gain
+        rise = xp.maximum(noise / state.noise, 1.0)
+        pseudo_variance = pseudo_variance * xp.where(light, rise, 1.0)
+    drift = (noise / state.noise - 1) ** 2
+    prior = state.slab, state.shift, state.kappa, state.bias, state.odds_slope
+    outside = state.outside, state.spare
+    return State(state.variance, pseudo_variance, noise, *prior, *outside, drift), gain
 
 
 def bounded_exp(xp: Namespace, a: Array) -> Array:
@@ -224,23 +212,10 @@ def after_prior(
         odds_slope = xp.maximum(gap, 0.0) / xp.maximum(1 - kappa * gap * inside, 0.25)
         bias = bias - odds_slope * (inside - gap / 2)
 
-    pseudo_variance, noise = state.pseudo_variance, state.noise
-    outside, spare = state.outside, state.spare
     variance = xp.maximum(root * root, config.floor)
     drift = state.drift + (kappa / state.kappa - 1) ** 2
-    state = State(
-        variance,
-        pseudo_variance,
-        noise,
-        slab,
-        shift,
-        kappa,
-        bias,
-        odds_slope,
-        outside,
-        spare,
-        drift,
-    )
+    prior, outside = (slab, shift, kappa, bias, odds_slope), (state.outside, state.spare)
+    state = State(variance, state.pseudo_variance, state.noise, *prior, *outside, drift)
     return state, 1 / (1 - slope), slope / (1 - slope)
 
 

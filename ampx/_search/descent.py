@@ -386,8 +386,8 @@ def finish(engine: Engine, state: State, problem: Problem, options: Options) -> 
     unsettled = (state.status == int(Status.CONVERGED)) & ~settled
     status = xp.where(unsettled, int(Status.ILL_CONDITIONED), state.status)
 
-    freedom = total(xp, xp.astype(factor.filled, ridge.dtype) - ridge * state.inverse_diagonal)
-    volume = -total(xp, xp.log(xp.where(ridge > 0, ridge, 1.0)))
-    volume = volume + state.log_det if options.exact else volume
-    columns = misfit, cost, state.n_iter, status, shrinkage, volume, freedom
+    dof = total(xp, xp.astype(factor.filled, ridge.dtype) - ridge * state.inverse_diagonal)
+    log_det = -total(xp, xp.log(xp.where(ridge > 0, ridge, 1.0)))
+    log_det = log_det + state.log_det if options.exact else log_det
+    columns = misfit, cost, state.n_iter, status, shrinkage, log_det, dof
     return Fit(x, *(column[:, 0] for column in columns))

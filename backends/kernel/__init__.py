@@ -11,11 +11,11 @@ from ampx._inference.passing import Iterates, Observed
 from ampx._search import draws
 from ampx._search.walk import Stretch, Tally
 
-from .. import host
+from .. import host, notice
 from ..namespace import amended
 from ..threads import Halt
 from . import dense, rounds, search, walk, workspace
-from .views import frozen, one_channel
+from .views import frozen, is_plain, one_channel
 
 # Without a Gram matrix, each of its rows is a pass over A. From this size on, and this many
 # signals, they do better to move in step and share each pass, as on the portable engine.
@@ -46,25 +46,28 @@ class KernelEngine(host.HostEngine):
     def __init__(self, halt: Halt) -> None:
         super().__init__(halt)
         self.xp, self._halt = _NUMPY, halt.flag
+        notice.begin(halt)
 
     def search(self, matrix: Any, task: Task, options: Options) -> Fit:
-        (n, _, q), p, dtype = task.y.shape, matrix.shape[-1], task.y.dtype
+        (n, c, q), p, dtype = task.y.shape, matrix.shape[-1], task.y.dtype
         if n >= FEWEST_IN_STEP and _is_large(matrix):
             return super().search(matrix, task, options)
-        start = np.empty((1, 0), dtype) if task.start is None else task.start
+        real = task.ridge.dtype
+        start = np.empty((1, 0), real) if task.start is None else task.start
         skip = np.zeros(1, bool) if task.skip is None else task.skip
         moves = np.full((1, 1), options.max_iter, np.int32) if task.moves is None else task.moves
         correlation = np.ascontiguousarray(matrix.adjoint(self.xp, task.y))
-        misfit, cost, *measures = np.zeros((5, n), dtype)
+        misfit, cost, *measures = np.zeros((5, n), real)
         fit = Fit(correlation, misfit, cost, *np.zeros((2, n), np.int32), *measures)
-        with workspace.borrow(q, p, options.max_support, dtype) as buffers:
+        y, *results = one_channel((task.y, *fit)) if is_plain(dtype, c) else (task.y, *fit)
+        with workspace.borrow(q, p, options.max_support, dtype, c) as buffers:
             search.search(
-                tuple(buffers),
+                buffers,
                 dense.tables(matrix),
-                tuple(map(frozen, (task.y[:, 0], task.ridge, task.rho, start, skip, moves))),
-                one_channel(fit),
+                tuple(map(frozen, (y, task.ridge, task.rho, start, skip, moves))),
+                tuple(results),
                 options.exact,
-                options.nonneg,
+                options.nonneg or None,
                 float(np.finfo(dtype).eps),
                 self._halt,
             )
@@ -74,11 +77,13 @@ class KernelEngine(host.HostEngine):
     def walk(
         self, matrix: Any, stretch: Stretch, tally: Tally, rules: Any, options: Options
     ) -> Tally:
+        if not is_plain(stretch.y.dtype, options.channels):
+            return super().walk(matrix, stretch, tally, rules, options)
         (q, p), (y, *arrays, climate) = matrix.shape[1:], stretch
         inputs = y[:, 0], *arrays, np.concatenate(climate, axis=1)
         with workspace.borrow(q, p, options.max_support, y.dtype) as buffers:
             walk.walk(
-                tuple(buffers),
+                buffers,
                 dense.tables(matrix),
                 tuple(rules),
                 tuple(map(frozen, inputs)),
@@ -91,7 +96,7 @@ class KernelEngine(host.HostEngine):
         return tally
 
     def exchange(self, iterates: Iterates, observed: Observed, config: Config) -> Any:
-        if config.dimensions > 1:
+        if config.dimensions > 1 and (config.nonneg or any(config.grid)):
             return super().exchange(iterates, observed, config)
         settled = rounds.run(self, iterates, observed, config, self._halt)
         self.checkpoint()

@@ -21,6 +21,7 @@ def tables(matrix: Any) -> tuple[Array, ...]:
     if isinstance(matrix, Weighted):
         base, root, boost, gram = matrix.base.atoms, matrix.root, matrix.boost, None
         atoms = buffer = np.empty(base.shape, base.dtype)
+        root, boost = (scale.astype(base.dtype, copy=False) for scale in (root, boost))
     else:
         atoms, gram = matrix.atoms, matrix.gram
         base = buffer = np.empty((1, 0, 0), atoms.dtype)

@@ -2,11 +2,12 @@
 
 import math
 
+from ampx._base.records import Array
 from ampx._search.tolerances import PIVOT_NOISE
 
-from . import linalg, pending, simd
+from . import channels, linalg, pending, simd
 from .jit import inline, routine
-from .simd import load, store
+from .simd import conj, load, load_squared, store
 from .workspace import POOL, Workspace
 
 
@@ -15,7 +16,7 @@ def respond(w: Workspace, k: int) -> float:
     """Set the direction to −Fᵀv for v = weights[0], and return ‖v‖²."""
     linalg.fill(w.direction[0], 0.0)
     linalg.subtract_triangular(w.direction[0], w.weights[0], w.factor, k)
-    return linalg.dot(w.weights[0], w.weights[0], k)
+    return linalg.dot(w.weights[0], w.weights[0], k).real
 
 
 @routine
@@ -25,32 +26,34 @@ def try_atom(w: Workspace, atom: int, k: int, eps: float) -> tuple[float, float]
     Returns its pivot, and what that must exceed to stand above its own rounding error.
     """
     for r in range(k):
-        w.weights[0, r] = w.panel[r, atom]
+        w.weights[0, r] = conj(w.panel[r, atom])
     pivot = w.diagonal[atom] - respond(w, k)
-    spread = w.diagonal[atom] + linalg.dot(w.direction[0], w.direction[0], k)
+    spread = w.diagonal[atom] + linalg.dot(w.direction[0], w.direction[0], k).real
     return pivot, PIVOT_NOISE * eps * spread
+
+
+@inline
+def _set_row(row: Array, scale: float, source: Array, sums: Array, sign: float) -> None:
+    """Write a new row of the panel or the factor, and add its signed squares to `sums`."""
+    for j in range(0, row.size - simd.lanes(sums), simd.lanes(sums)):
+        for offset in range(0, simd.lanes(sums), simd.lanes(row)):  # twice for a complex row
+            store(row, j + offset, scale * load(source, j + offset))
+        store(sums, j, load(sums, j) + sign * load_squared(row, j))
 
 
 @routine
 def insert(w: Workspace, b: int, pivot: float, k: int, p: int) -> None:
     """Give slot k to pending atom b, which `try_atom` has just examined."""
-    atom, row = w.pending_atom[b], w.pending[b]
-    step, scale = simd.lanes(row), 1 / math.sqrt(pivot)
-    advance = w.correlation[atom] * scale
+    atom, scale = w.pending_atom[b], 1 / math.sqrt(pivot)
     pending.project(w, b, k, p)
-    new_row, correlation, pivots = w.panel[k], w.correlation, w.pivot
-    for j in range(0, row.size - step, step):
-        entry = scale * load(row, j)
-        store(new_row, j, entry)
-        store(correlation, j, load(correlation, j) - advance * entry)
-        store(pivots, j, load(pivots, j) - entry * entry)
-
     w.direction[0, k] = 1.0
-    for j in range(0, w.factor.shape[1], step):
-        entry = scale * load(w.direction, (0, j))
-        store(w.factor, (k, j), entry)
-        store(w.coefficient, j, load(w.coefficient, j) + advance * entry)
-        store(w.inverse_diagonal, j, load(w.inverse_diagonal, j) + entry * entry)
+    _set_row(w.panel[k], scale, w.pending[b], w.pivot, -1.0)
+    _set_row(w.factor[k], scale, w.direction[0], w.inverse_diagonal, 1.0)
+    for channel in range(channels.count(w.correlation)):
+        correlation = channels.row(w.correlation, channel)
+        advance = correlation[atom] * scale
+        linalg.add_multiple(correlation, -advance, w.panel[k], p)
+        linalg.add_multiple(channels.row(w.coefficient, channel), advance, w.factor[k], k + 1)
 
     w.atom_of_slot[k], w.slot_diagonal[k], w.refund[k] = atom, w.diagonal[atom], w.rho[atom]
     w.price[atom], w.pending_atom[b] = math.inf, -1
@@ -67,34 +70,39 @@ def remove(w: Workspace, slot: int, k: int, p: int) -> None:
         if w.pending_atom[b] >= 0 and w.pending_depth[b] > slot:
             pending.project(w, b, k, p)
 
-    step, cos, sin = simd.lanes(w.factor), w.weights[0], w.weights[1]
-    length = abs(float(w.factor[slot, slot]))
+    step, cos, sin = simd.lanes(w.pivot), w.weights[0], w.weights[1]
+    length = w.factor[slot, slot].real * 1.0  # the diagonal is real and positive, and stays so
+    square = length * length
     for r in range(slot + 1, k):
-        entry = float(w.factor[r, slot])
-        longer = math.sqrt(length * length + entry * entry)
-        cos[r], sin[r], length = length / longer, entry / longer, longer
-    linalg.rotate_down(w.factor, slot, k, k, w.gain, cos, sin)
-    linalg.rotate_down(w.panel, slot, k, p, w.gain, cos, sin)
+        entry = w.factor[r, slot] * 1.0  # in double precision
+        square += (entry * conj(entry)).real
+        longer = math.sqrt(square)
+        cos[r], sin[r], length = length * (1 / longer), entry * (1 / longer), longer
+    linalg.rotate_down(w.factor, slot, k, k, w.carry, cos, sin)
+    linalg.rotate_down(w.panel, slot, k, p, w.carry, cos, sin)
 
-    retreat = w.coefficient[slot] / length
-    linalg.add_multiple(w.coefficient, -retreat, w.factor[k - 1], k)
+    last = w.panel[k - 1]
+    for channel in range(channels.count(w.correlation)):
+        x = channels.row(w.coefficient, channel)
+        retreat = x[slot] * (1 / length)
+        linalg.add_multiple(x, -retreat, w.factor[k - 1], k)
+        linalg.add_multiple(channels.row(w.correlation, channel), retreat, last, p)
+        linalg.close_gap(x, slot, k)
     for j in range(0, p, step):
-        column = load(w.panel, (k - 1, j))
-        store(w.correlation, j, load(w.correlation, j) + retreat * column)
-        store(w.pivot, j, load(w.pivot, j) + column * column)
+        store(w.pivot, j, load(w.pivot, j) + load_squared(last, j))
     for b in range(POOL):
         if w.pending_atom[b] >= 0 and w.pending_depth[b] == k:
-            linalg.add_multiple(w.pending[b], w.panel[k - 1, w.pending_atom[b]], w.panel[k - 1], p)
+            linalg.add_multiple(w.pending[b], conj(last[w.pending_atom[b]]), last, p)
             w.pending_depth[b] = k - 1
 
     w.price[w.atom_of_slot[slot]] = w.rho[w.atom_of_slot[slot]]
     for r in range(slot, k - 1):
         linalg.close_gap(w.factor[r], slot, r + 2)
         w.atom_of_slot[r] = w.atom_of_slot[r + 1]
-    for by_slot in w.coefficient, w.anchor, w.slot_diagonal, w.refund:
+    for by_slot in w.anchor, w.slot_diagonal, w.refund:
         linalg.close_gap(by_slot, slot, k)
     for j in range(0, k, step):  # summed afresh: subtracting the last row would cancel
-        energy = simd.full(w.factor, 0)
+        energy = simd.full(w.pivot, 0)
         for r in range(j, k - 1):
-            energy += load(w.factor, (r, j)) * load(w.factor, (r, j))
+            energy += load_squared(w.factor, (r, j))
         store(w.inverse_diagonal, j, energy)

@@ -12,12 +12,15 @@ from ampx._inference import messages as _messages
 from ampx._inference import neighbours as _neighbours
 from ampx._search import draws, tolerances
 
+from .linking import EntryCompiler, HelperCompiler
+
 # Without the runtime nothing can allocate, and no loop counts references.
 FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+HELPER_FLAGS = FLAGS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
 
 def _helper(function: Any, **flags: Any) -> Any:
-    compiled = numba.njit(**FLAGS, no_cpython_wrapper=True, **flags)(function)
+    compiled = numba.njit(**HELPER_FLAGS, **flags)(function)
     template = compiled.get_call_template  # compile once for a type, not again for each literal
     compiled.get_call_template = lambda args, kws: template(
         tuple(map(numba.types.unliteral, args)), kws
@@ -42,7 +45,7 @@ def routine(function: Any) -> Any:
 
 def borrow(function: Any) -> None:
     """Let compiled code call a plain Python function, which stays as it is."""
-    register_jitable(**FLAGS, forceinline=True)(function)
+    register_jitable(**HELPER_FLAGS, forceinline=True)(function)
 
 
 def _digest() -> str:
@@ -60,6 +63,6 @@ def entry(function: Any) -> Any:
     # Numba notices changes to the function's own file only. Its name is part of the cache's key.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(**FLAGS, cache=True)(function)
+        return numba.njit(**FLAGS, pipeline_class=EntryCompiler, cache=True)(function)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        return numba.njit(**FLAGS)(function)
+        return numba.njit(**FLAGS, pipeline_class=EntryCompiler)(function)

@@ -1,48 +1,48 @@
-"""The kernel's inner loops: small dense products with their sums held in registers."""
+"""The kernel's inner loops: small dense products, real or complex, with sums held in registers."""
 
 from ampx._base.records import Array
 
 from . import simd
 from .jit import inline, routine
-from .simd import load, load_first, store
+from .simd import conj, load, load_first, store
 from .workspace import TILE
 
 
 @inline
 def dot(a: Array, b: Array, length: int) -> float:
-    """a[:length] · b[:length]."""
+    """a[:length]ᴴ b[:length]."""
     step = simd.lanes(a)
     whole = length - length % (2 * step)
     even = odd = simd.full(a, 0)
     for j in range(0, whole, 2 * step):
-        even += load(a, j) * load(b, j)
-        odd += load(a, j + step) * load(b, j + step)
+        even += conj(load(a, j)) * load(b, j)
+        odd += conj(load(a, j + step)) * load(b, j + step)
     for j in range(whole, length, step):
-        even += load_first(a, j, length - j) * load_first(b, j, length - j)
+        even += conj(load_first(a, j, length - j)) * load_first(b, j, length - j)
     return simd.total(even + odd)
 
 
 @routine
 def dots(target: Array, table: Array, vector: Array) -> None:
-    """target[i] = table[i] · vector, four rows at a time, which share each load of the vector."""
+    """target[i] = table[i]ᴴ vector, four rows at a time, which share each load of the vector."""
     (rows, length), step = table.shape, simd.lanes(table)
     for i in range(0, rows, 4):
         second, third, fourth = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
         a = b = c = d = simd.full(table, 0)
         whole = length - length % step
         for j in range(0, whole, step):
-            v = load(vector, j)
+            v = conj(load(vector, j))
             a, b = a + v * load(table, (i, j)), b + v * load(table, (second, j))
             c, d = c + v * load(table, (third, j)), d + v * load(table, (fourth, j))
         if whole < length:
             left = length - whole
-            v = load_first(vector, whole, left)
+            v = conj(load_first(vector, whole, left))
             a += v * load_first(table, (i, whole), left)
             b += v * load_first(table, (second, whole), left)
             c += v * load_first(table, (third, whole), left)
             d += v * load_first(table, (fourth, whole), left)
-        target[i], target[second] = simd.total(a), simd.total(b)
-        target[third], target[fourth] = simd.total(c), simd.total(d)
+        target[i], target[second] = conj(simd.total(a)), conj(simd.total(b))
+        target[third], target[fourth] = conj(simd.total(c)), conj(simd.total(d))
 
 
 @inline
@@ -160,10 +160,10 @@ def rotate_down(
     for j in range(0, width, step):
         store(carry, j, load(table, (first, j)))
     for r in range(first + 1, k):
-        c, s = simd.splat(cos, r), simd.splat(sin, r)
+        c, s = cos[r].real, simd.splat(sin, r)
         for j in range(0, width, step):
             carried, passed = load(carry, j), load(table, (r, j))
             store(table, (r - 1, j), c * passed - s * carried)
-            store(carry, j, c * carried + s * passed)
+            store(carry, j, c * carried + conj(s) * passed)
     for j in range(0, width, step):
         store(table, (k - 1, j), load(carry, j))

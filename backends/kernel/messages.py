@@ -1,12 +1,18 @@
-"""Message passing for one real channel, with the formulas of the portable engine fused."""
+"""Message passing, with the formulas of the portable engine fused.
+
+All numbers here are real: a signal has a row for each channel, and two for a complex one.
+"""
+
+from typing import Any
 
 from ampx._base.records import Array
 from ampx._inference import messages as _messages
 from ampx._inference.messages import DAMPING, Config, State
 
 from . import linalg, simd
+from .arrays import bare
 from .jit import borrow, entry, inline, routine
-from .simd import keep_first, load, load_first, store_first, total
+from .simd import keep_first, load, load_first, store, store_first, total
 
 for _formula in (
     _messages.weigh,
@@ -33,14 +39,27 @@ def _write(a: Array, state: State) -> None:
 
 
 @routine
-def _conclude(
-    config: Config, state: Array, information: float, freedom: float, misfit: float
-) -> float:
-    new, gain = _messages.after_linear(
-        simd, config, read_state(state), information, freedom, misfit
-    )
+def _conclude(config: Config, state: Array, information: float, dof: float, misfit: float) -> float:
+    new, gain = _messages.after_linear(simd, config, read_state(state), information, dof, misfit)
     _write(state, new)
     return gain
+
+
+@inline
+def _pseudo_data(extrinsic: Array, gain: float, shift: Array, at: tuple, left: int) -> Any:
+    return load_first(extrinsic, at, left) + gain * load_first(shift, at, left)
+
+
+@routine
+def _pool(pooled: Array, scale: float, extrinsic: Array, gain: float, shift: Array) -> None:
+    """Write `scale` times each atom's squared pseudo-data, summed over the rows."""
+    rows, p = shift.shape
+    for j in range(0, p, simd.lanes(shift)):
+        power = simd.full(shift, 0)
+        for row in range(rows):
+            value = _pseudo_data(extrinsic, gain, shift, (row, j), p - j)
+            power += value * value
+        store(pooled, j, scale * power)
 
 
 @routine
@@ -51,116 +70,142 @@ def denoise_signal(
     covariate: Array,
     shift: Array,
     gain: float,
-    by_atom: Array,
+    by_atom: Array | None,
+    pooled: Array | None,
+    share: float,
 ) -> bool:
     """Denoise extrinsic + gain · shift, and update signal i's iterates. True once settled.
 
-    On a grid, the padded rows of `by_atom` hold each atom's `Denoiser` and log-odds. Else it is
-    None, and the compiler drops what concerns it.
+    On a grid, the padded rows of `by_atom` hold each atom's `Denoiser` and log-odds. For several
+    rows, `pooled` is a padded scratch row, and `share` of the channels count as independent. The
+    compiler drops what concerns an argument that is None.
     """
     extrinsic, mean, variances = iterates[0][i], iterates[1][i], iterates[2][i]
     probability, state = iterates[3][i], iterates[4][i]
-    own, p, step = read_state(state), mean.size, simd.lanes(mean)
+    own, (rows, p), step = read_state(state), mean.shape, simd.lanes(mean)
     slab = _messages.common_slab(simd, config, own)
     common, breadth = _messages.denoiser(simd, config, own.pseudo_variance, slab)
     sharpness, offset = simd.full(mean, common.sharpness), simd.full(mean, common.offset)
-    width, bias = simd.full(mean, common.width), simd.full(mean, own.bias + breadth)
+    width, bias = simd.full(mean, common.width), simd.full(mean, own.bias + share * breadth)
+    if pooled is not None:
+        _pool(pooled, share * common.sharpness * common.sharpness, extrinsic, gain, shift)
     present = mass = variance = energy = covariate_sum = simd.full(mean, 0)
-    for j in range(0, p, step):
-        left = p - j
-        if by_atom is not None:
-            sharpness, offset = load(by_atom, (0, j)), load(by_atom, (1, j))
-            width, bias = load(by_atom, (2, j)), load(by_atom, (3, j))
-        z = (
-            load_first(extrinsic, j, left) + gain * load_first(shift, j, left)
-        ) * sharpness + offset
-        value = load_first(covariate, j, covariate.size - j)
-        log_odds = bias + own.odds_slope * value
-        chance, x, spread = _messages.denoise(simd, config, z, z * z, z * z, width, log_odds)
-        chance, x = keep_first(chance, left), keep_first(x, left)
-        present, mass, variance = present + chance, mass + x, variance + keep_first(spread, left)
-        energy, covariate_sum = energy + x * x, covariate_sum + chance * value
-        store_first(mean, j, left, x)
-        store_first(variances, j, left, spread)
-        store_first(probability, j, left, chance)
-    sums = total(present), total(mass), total(variance), total(energy), total(covariate_sum)
-    new, of_x, of_pseudo_data = _messages.after_prior(simd, config, own, *sums)
+    for row in range(rows):
+        for j in range(0, p, step):
+            at, left = (row, j), p - j
+            if by_atom is not None:
+                sharpness, offset = load(by_atom, (0, j)), load(by_atom, (1, j))
+                width, bias = load(by_atom, (2, j)), load(by_atom, (3, j))
+            z = _pseudo_data(extrinsic, gain, shift, at, left) * sharpness + offset
+            power = z * z if pooled is None else load(pooled, j)
+            value = load_first(covariate, j, covariate.size - j)
+            log_odds = bias + own.odds_slope * value
+            chance, x, spread = _messages.denoise(simd, config, z, z * z, power, width, log_odds)
+            chance, x = keep_first(chance, left), keep_first(x, left)
+            present, mass, energy = present + chance, mass + x, energy + x * x
+            variance += keep_first(spread, left)
+            covariate_sum += chance * value
+            store_first(mean, at, left, x)
+            store_first(variances, at, left, spread)
+            store_first(probability, (0, j), left, chance)
+    sums = total(present) / rows, total(mass) / rows, total(variance) / rows, total(energy) / rows
+    new, of_x, of_data = _messages.after_prior(
+        simd, config, own, *sums, total(covariate_sum) / rows
+    )
     _write(state, new)
 
     movement = simd.full(mean, 0)
-    for j in range(0, p, step):
-        left = p - j
-        old = load_first(extrinsic, j, left)
-        pseudo_data = old + gain * load_first(shift, j, left)
-        change = of_x * load_first(mean, j, left) - of_pseudo_data * pseudo_data - old
-        store_first(extrinsic, j, left, old + DAMPING * change)
-        movement += change * change
-    return not _messages.is_unsettled(config, new, total(movement))
+    for row in range(rows):
+        for j in range(0, p, step):
+            at, left = (row, j), p - j
+            old, data = (
+                load_first(extrinsic, at, left),
+                _pseudo_data(extrinsic, gain, shift, at, left),
+            )
+            change = of_x * load_first(mean, at, left) - of_data * data - old
+            store_first(extrinsic, at, left, old + DAMPING * change)
+            movement += change * change
+    return not _messages.is_unsettled(config, new, total(movement) / rows)
 
 
 @entry
-def linear_half(
-    fields: tuple, iterates: tuple, y: Array, energy: Array, predicted: Array, gain: Array
-) -> None:
+def linear_half(fields: tuple, arrays: tuple[Array, ...]) -> None:
     """For a batch: turn `predicted`, B · extrinsic, into the weighted residual, and find its gain.
 
-    Those two have a row for each signal that is not done yet.
+    Those two have an entry for each of the `live` signals.
     """
-    config, (state, done), rank, step = Config(*fields), iterates[4:], y.shape[1], simd.lanes(y)
-    row = 0
-    for i in range(len(y)):
-        if done[i]:
-            continue
+    state, live, y, energy, predicted, gain = bare(arrays)
+    config, (_, rows, rank) = Config(*fields), y.shape
+    for place in range(len(live)):
+        i = live[place]
         own, energies = read_state(state[i]), energy[i % len(energy)]
-        information = freedom = misfit = simd.full(y, 0)
-        for j in range(0, rank, step):
-            left = rank - j
-            residual = load_first(y, (i, j), left) - load_first(predicted, (row, j), left)
-            weighted, a, b, c = _messages.weigh(own, load_first(energies, j, left), residual)
-            store_first(predicted, (row, j), left, weighted)
-            information, freedom, misfit = (
-                information + a,
-                freedom + keep_first(b, left),
-                misfit + c * c,
-            )
-        gain[row] = _conclude(config, state[i], total(information), total(freedom), total(misfit))
-        row += 1
+        information = dof = misfit = simd.full(y, 0)
+        for row in range(rows):
+            for j in range(0, rank, simd.lanes(y)):
+                at, left = (place, row, j), rank - j
+                residual = load_first(y, (i, row, j), left) - load_first(predicted, at, left)
+                weighted, a, b, c = _messages.weigh(own, load_first(energies, j, left), residual)
+                store_first(predicted, at, left, weighted)
+                information, dof, misfit = (
+                    information + a,
+                    dof + keep_first(b, left),
+                    misfit + c * c,
+                )
+        sums = total(information) / rows, total(dof) / rows, total(misfit) / rows
+        gain[place] = _conclude(config, state[i], *sums)
 
 
 @entry
-def prior_half(fields: tuple, iterates: tuple, covariate: Array, shift: Array, gain: Array) -> None:
-    """For a batch: update the iterates in place, given the live signals' shift = Bᵀ · weighted."""
-    config, done, row = Config(*fields), iterates[5], 0
-    for i in range(len(done)):
-        if not done[i]:
-            own_covariate = covariate[i % len(covariate)]
-            done[i] = denoise_signal(
-                config, iterates, i, own_covariate, shift[row], gain[row], None
-            )
-            row += 1
+def independent_share(residuals: Array, parts: int, share: Array) -> None:
+    """The effective number of independent channels in each residual, over the number of channels.
+
+    A complex channel has two `parts`, in adjacent rows.
+    """
+    _, rows, rank = residuals.shape
+    for i in range(len(residuals)):
+        r, trace, overlap = bare(residuals)[i], 0.0, 0.0
+        for a in range(0, rows, parts):
+            for b in range(0, a + 1, parts):
+                real = imaginary = 0.0
+                for part in range(parts):
+                    real += linalg.dot(r[a + part], r[b + part], rank)
+                    if parts == 2:
+                        imaginary += (1 - 2 * part) * linalg.dot(r[a + part], r[b + 1 - part], rank)
+                trace += real * (a == b)
+                overlap += (real * real + imaginary * imaginary) * (1 + (a != b))
+        share[i] = simd.minimum(trace * trace * parts / (rows * overlap), 1.0)  # 1 for 0 / 0
 
 
 @entry
-def all_rounds(
-    fields: tuple, iterates: tuple, observed: tuple, rounds: int, shift: Array, halt: Array
-) -> None:
-    """For signals that share no products: each round reads the matrix once, row by row."""
-    config, extrinsic, state = Config(*fields), iterates[0], iterates[4]
-    (rotated, energy, y, covariate), p = observed, extrinsic.shape[1]
-    for i in range(len(extrinsic)):
-        rows, energies, own_covariate = (
-            rotated[i % len(rotated)],
-            energy[i % len(energy)],
-            covariate[i % len(covariate)],
+def prior_half(fields: tuple, arrays: tuple, pooled: Array | None, share: Array) -> None:
+    """For a batch: update the iterates in place, given the live signals' shift = Bᴴ · weighted."""
+    iterates, live, covariate, shift, gain = bare(arrays)
+    config, done = Config(*fields), iterates[5]
+    for place in range(len(live)):
+        i = live[place]
+        own = covariate[i % len(covariate)]
+        done[i] = denoise_signal(
+            config, iterates, i, own, shift[place], gain[place], None, bare(pooled), share[place]
         )
+
+
+@entry
+def all_rounds(fields: tuple, arrays: tuple, rounds: int, halt: Array) -> None:
+    """For single rows that share no products: each round reads the matrix once, row by row."""
+    iterates, rotated, energy, y, covariates, shift = bare(arrays)
+    config, extrinsic, state, p = Config(*fields), iterates[0], iterates[4], rotated.shape[2]
+    for i in range(len(extrinsic)):
+        rows, energies = rotated[i % len(rotated)], energy[i % len(energy)]
+        covariate = covariates[i % len(covariates)]
         for _ in range(rounds):
-            own, information, freedom, misfit = read_state(state[i]), 0.0, 0.0, 0.0
-            linalg.fill(shift, 0.0)
+            own, information, dof, misfit = read_state(state[i]), 0.0, 0.0, 0.0
+            linalg.fill(shift[0], 0.0)
             for r in range(len(rows)):
-                residual = y[i, r] - linalg.dot(rows[r], extrinsic[i], p)
+                residual = y[i, 0, r] - linalg.dot(rows[r], extrinsic[i, 0], p)
                 weighted, a, b, c = _messages.weigh(own, energies[r], residual)
-                linalg.add_multiple(shift, weighted, rows[r], p)
-                information, freedom, misfit = information + a, freedom + b, misfit + c * c
-            gain = _conclude(config, state[i], information, freedom, misfit)
-            if denoise_signal(config, iterates, i, own_covariate, shift, gain, None) or halt[0]:
+                linalg.add_multiple(shift[0], weighted, rows[r], p)
+                information, dof, misfit = information + a, dof + b, misfit + c * c
+            gain = _conclude(config, state[i], information, dof, misfit)
+            settled = denoise_signal(config, iterates, i, covariate, shift, gain, None, None, 1.0)
+            if settled or halt[0]:
                 break

@@ -12,9 +12,11 @@ from ampx._inference.messages import Config, Slab, State
 from ampx._inference.neighbours import ROUNDS, Strengths
 
 from . import simd
+from .arrays import bare
 from .jit import borrow, entry, inline, routine
 from .messages import denoise_signal, read_state
-from .simd import BYTES, keep_first, load, load_first, store, total
+from .simd import keep_first, load, load_first, store, total
+from .vector import BYTES
 from .views import frozen
 
 for _formula in (
@@ -116,7 +118,7 @@ def _fit(
     room: tuple,
 ) -> Strengths:
     """Fit signal i's strengths to its last marginals, and leave u in the second row."""
-    mean, variance, probability = iterates[1][i], iterates[2][i], iterates[3][i]
+    mean, variance, probability = iterates[1][i, 0], iterates[2][i, 0], iterates[3][i, 0]
     s, p, step = grid[0][i], mean.size, simd.lanes(mean)
     old = Strengths(s[0], s[1], s[2], s[3], s[4], s[5])
     mean_level = _find_levels(config, mean, variance, grid, room)
@@ -171,22 +173,16 @@ def _spread_prior(config: Config, state: State, strengths: Strengths, p: int, ro
 
 
 @entry
-def prior_half(
-    fields: tuple,
-    iterates: tuple,
-    grid: tuple,
-    covariate: Array,
-    shift: Array,
-    gain: Array,
-    room: tuple,
-) -> None:
+def prior_half(fields: tuple, arrays: tuple) -> None:
     """`messages.prior_half` on a grid, which is (strengths, count, *stencil)."""
-    config, done, row = Config(*fields), iterates[5], 0
-    for i in range(len(done)):
-        if done[i]:
-            continue
-        state, own_covariate = read_state(iterates[4][i]), covariate[i % len(covariate)]
-        strengths = _fit(config, state, iterates, i, grid, own_covariate, room)
-        _spread_prior(config, state, strengths, shift.shape[1], room)
-        settled = denoise_signal(config, iterates, i, own_covariate, shift[row], gain[row], room[2])
-        done[i], row = settled or strengths.rounds >= ROUNDS, row + 1
+    iterates, live, covariate, shift, gain, grid, room = bare(arrays)
+    config, done = Config(*fields), iterates[5]
+    for place in range(len(live)):
+        i = live[place]
+        state, own = read_state(iterates[4][i]), covariate[i % len(covariate)]
+        strengths = _fit(config, state, iterates, i, grid, own, room)
+        _spread_prior(config, state, strengths, shift.shape[2], room)
+        settled = denoise_signal(
+            config, iterates, i, own, shift[place], gain[place], room[2], None, 1.0
+        )
+        done[i] = settled or strengths.rounds >= ROUNDS

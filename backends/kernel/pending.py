@@ -10,7 +10,7 @@ import math
 from ampx._base.records import Array
 
 from . import linalg, simd
-from .jit import inline, paste, routine
+from .jit import inline, routine
 from .workspace import BLOCK, POOL, TILE, Workspace
 
 SMALL_PANEL = 24 * 1024  # bytes; such a panel stays in the first-level cache
@@ -48,7 +48,7 @@ def fetch(w: Workspace, atoms: Array, gram: Array, count: int, k: int) -> None:
         atom = w.pending_atom[b]
         w.pending[b, atom], w.pending_depth[b] = w.diagonal[atom], depth
         for r in range(depth):
-            w.weights[n, r] = w.panel[r, atom]
+            w.weights[n, r] = simd.conj(w.panel[r, atom])
     if depth:
         linalg.subtract_block(w.pending, w.batch, w.weights, w.panel, k, p)
 
@@ -58,12 +58,12 @@ def project(w: Workspace, b: int, k: int, p: int) -> None:
     """Take out of row b the slots that were filled since it was last projected."""
     first, w.pending_depth[b] = w.pending_depth[b], k
     for r in range(first, k):
-        w.weights[0, r] = w.panel[r, w.pending_atom[b]]
+        w.weights[0, r] = simd.conj(w.panel[r, w.pending_atom[b]])
     for j in range(0, p, TILE * simd.lanes(w.panel)):
         linalg.subtract_tile(w.pending[b], w.weights[0], w.panel, j, first, k)
 
 
-@paste
+@inline
 def find(w: Workspace, atoms: Array, gram: Array, atom: int, k: int) -> int:
     """The row that holds the best atom of ``w.gain``, fetched now if it must be."""
     for b in range(POOL):
@@ -85,10 +85,10 @@ def fetch_one(w: Workspace, atoms: Array, gram: Array, atom: int, k: int) -> int
     return 0
 
 
-@inline
+@routine
 def _choose_block(w: Workspace, atom: int, p: int) -> int:
     """Give the least promising rows to the best atoms that have none. Spoils ``w.gain``."""
-    promise = w.weights[0]
+    promise = w.promise
     for b in range(POOL):
         held = w.pending_atom[b]
         promise[b] = -math.inf if held < 0 else -w.gain[held]

@@ -1,4 +1,8 @@
-"""The search for one signal at a time. It makes the moves that `ampx._search.descent` makes."""
+"""The search for one signal at a time. It makes the moves that `ampx._search.descent` makes.
+
+It is compiled for what a call has: its dtype, one real channel or a table of channels, and x ≥ 0
+or not. For the last, `nonneg` is True or None, so that the compiler can tell by its type.
+"""
 
 import math
 
@@ -13,10 +17,10 @@ from ampx._search.tolerances import (
     correlation_error,
 )
 
-from . import factor, linalg, pending, simd
+from . import channels, factor, linalg, pending, simd
+from .arrays import bare
 from .dense import spell_out
-from .jit import borrow, entry, inline, paste, routine
-from .pointer import by_reference
+from .jit import borrow, entry, inline, routine
 from .simd import load, store
 from .workspace import BLOCK, Workspace
 
@@ -25,10 +29,12 @@ SUPPORT_FULL, ILL_CONDITIONED = int(Status.SUPPORT_FULL), int(Status.ILL_CONDITI
 borrow(correlation_error)
 
 
-@paste
+@routine
 def reset(w: Workspace, correlation: Array, ridge: Array, rho: Array) -> None:
     """Begin a signal, with an empty support."""
-    linalg.copy(w.correlation, correlation)
+    for channel in range(channels.count(correlation)):
+        linalg.copy(channels.row(w.correlation, channel), channels.row(correlation, channel))
+        linalg.fill(channels.row(w.coefficient, channel), 0.0)
     linalg.copy(w.diagonal, ridge)
     if rho.size == 1:
         linalg.fill(w.rho, rho[0])
@@ -40,7 +46,7 @@ def reset(w: Workspace, correlation: Array, ridge: Array, rho: Array) -> None:
         store(w.pivot, j, diagonal)
         store(w.rho, j, price)
         store(w.price, j, price)
-    for by_slot in w.coefficient, w.anchor, w.inverse_diagonal, w.slot_diagonal, w.refund:
+    for by_slot in w.anchor, w.inverse_diagonal, w.slot_diagonal, w.refund:
         linalg.fill(by_slot, 0.0)
     pending.clear(w)
 
@@ -69,15 +75,15 @@ def enter(w: Workspace, atoms: Array, gram: Array, start: Array, eps: float, hal
 
 @inline
 def correlation_noise(w: Workspace, k: int, q: int, y_norm: float, eps: float) -> float:
-    x_norm = math.sqrt(linalg.dot(w.coefficient, w.coefficient, k))
+    x_norm = math.sqrt(channels.energy(w.coefficient, k))
     return correlation_error(q) * eps * (y_norm + x_norm)
 
 
 @inline
 def best_removal(w: Workspace, k: int, exact: bool) -> tuple[float, int]:
     for j in range(0, k, simd.lanes(w.gain)):
-        x = load(w.coefficient, j)
-        loss = x * x / load(w.inverse_diagonal, j) if exact else x * x * load(w.slot_diagonal, j)
+        square = channels.power(w.coefficient, j)
+        loss = square / load(w.inverse_diagonal, j) if exact else square * load(w.slot_diagonal, j)
         gain = simd.keep_first(loss - load(w.refund, j), k - j)
         store(w.gain, j, gain)
     return linalg.most_negative(w.gain, k)
@@ -85,13 +91,13 @@ def best_removal(w: Workspace, k: int, exact: bool) -> tuple[float, int]:
 
 @routine
 def best_insertion(
-    w: Workspace, p: int, exact: bool, nonneg: bool, noise: float, eps: float
+    w: Workspace, p: int, exact: bool, nonneg: bool | None, noise: float, eps: float
 ) -> tuple[float, int]:
     correlation, price, gain = w.correlation, w.price, w.gain
     curvature = w.pivot if exact else w.diagonal
     for j in range(0, p, simd.lanes(gain)):
-        c = load(correlation, j)
-        c = simd.maximum((c if nonneg else simd.abs(c)) - noise, 0)
+        c = channels.size(correlation, j) if nonneg is None else load(correlation, j)
+        c = simd.maximum(c - noise, 0)
         store(gain, j, load(price, j) - c * c / simd.maximum(load(curvature, j), PIVOT_NOISE * eps))
     return linalg.most_negative(gain, p)
 
@@ -154,7 +160,7 @@ def lift_bans(w: Workspace, k: int) -> None:
         w.price[w.atom_of_slot[j]], w.refund[j] = math.inf, w.rho[w.atom_of_slot[j]]
 
 
-@paste
+@routine
 def descend(
     w: Workspace,
     atoms: Array,
@@ -162,7 +168,7 @@ def descend(
     k: int,
     y_norm: float,
     exact: bool,
-    nonneg: bool,
+    nonneg: bool | None,
     max_iter: int,
     eps: float,
     halt: Array,
@@ -170,7 +176,7 @@ def descend(
     """Make the best move until none is left. Returns the support's size, the moves and a status."""
     p, n_iter, banned = len(atoms), 0, False
     while not halt[0]:
-        blocker = step_back(w, k) if nonneg else -1
+        blocker = -1 if nonneg is None else step_back(w, k)
         if blocker >= 0:
             factor.remove(w, blocker, k, p)
             k -= 1
@@ -182,13 +188,17 @@ def descend(
         if not inserting and slot < 0:
             return k, n_iter, SUPPORT_FULL if atom >= 0 else CONVERGED
 
-        pivot = 0.0
+        pivot, accepted = 0.0, True
         if inserting:
             pivot, floor = factor.try_atom(w, atom, k, eps)
-            accepted = pivot > floor and w.correlation[atom] ** 2 > w.rho[atom] * pivot
-            accepted = accepted and (not nonneg or anchor_insertion(w, atom, pivot, k))
-        else:
-            accepted = not nonneg or anchor_removal(w, slot, k)
+            accepted = (
+                pivot > floor and channels.power_at(w.correlation, atom) > w.rho[atom] * pivot
+            )
+        if nonneg is not None:
+            if inserting:
+                accepted = accepted and anchor_insertion(w, atom, pivot, k)
+            else:
+                accepted = anchor_removal(w, slot, k)
         if not accepted:  # banned until the next move
             if inserting:
                 w.price[atom] = math.inf
@@ -210,26 +220,32 @@ def descend(
     return k, n_iter, MAX_ITER
 
 
-@paste
+@routine
 def refine(
-    w: Workspace, atoms: Array, y: Array, ridge: Array, k: int, nonneg: bool, eps: float
-) -> tuple[float, float, float, float]:
-    """Correct x against A itself.
+    w: Workspace,
+    atoms: Array,
+    y: Array,
+    x: Array,
+    ridge: Array,
+    k: int,
+    nonneg: bool | None,
+    eps: float,
+) -> tuple[float, float, float]:
+    """Correct one channel's coefficients x against A itself.
 
-    Returns the misfit, the ridge term, the prices paid, and what more there was to gain.
+    Returns the misfit, the ridge term, and what more there was to gain.
     """
-    x, residual, gradient, q = w.coefficient, w.residual[0], w.weights[1], y.size
-    misfit = shrinkage = paid = rest = 0.0
+    residual, gradient, q = w.residual[0], w.weights[1], y.size
+    misfit = shrinkage = rest = 0.0
     for done in range(REFINEMENTS + 1):
         linalg.copy(residual, y)
         for j in range(k):
             linalg.add_multiple(residual, -x[j], atoms[w.atom_of_slot[j]], q)
-        misfit, shrinkage, paid = linalg.dot(residual, residual, q), 0.0, 0.0
+        misfit, shrinkage = linalg.dot(residual, residual, q).real, 0.0
         for j in range(k):
             atom = w.atom_of_slot[j]
             gradient[j] = linalg.dot(atoms[atom], residual, q) - ridge[atom] * x[j]
-            shrinkage += ridge[atom] * x[j] * x[j]
-            paid += w.rho[atom] if x[j] != 0 else 0.0
+            shrinkage += ridge[atom] * (x[j] * simd.conj(x[j])).real
         for j in range(k):
             w.weights[0, j] = linalg.dot(w.factor[j], gradient, j + 1)
         rest = factor.respond(w, k)
@@ -237,16 +253,16 @@ def refine(
             break
         for j in range(k):
             x[j] -= w.direction[0, j]
-            if nonneg and x[j] < 0:
-                x[j] = 0.0
+            if nonneg is not None:
+                x[j] = simd.maximum(0.0, x[j])
         if rest <= eps * misfit:  # too small a correction to show in the cost
             break
-    return misfit, shrinkage, paid, rest
+    return misfit, shrinkage, rest
 
 
-@paste
+@inline
 def hidden_gain(
-    w: Workspace, k: int, p: int, exact: bool, nonneg: bool, noise: float, eps: float
+    w: Workspace, k: int, p: int, exact: bool, nonneg: bool | None, noise: float, eps: float
 ) -> float:
     """How uncertain the gain is of the best insertion that rounding may have kept out."""
     lift_bans(w, k)
@@ -254,37 +270,40 @@ def hidden_gain(
     if atom < 0:
         return 0.0
     pivot, floor = factor.try_atom(w, atom, k, eps)
-    c = abs(w.correlation[atom])
-    return noise * (2 * c + noise) / pivot if pivot > floor else (c + noise) ** 2 / floor
+    c = math.sqrt(channels.power_at(w.correlation, atom))
+    return noise * (2 * c + noise) / pivot if pivot > floor else (c + noise) * (c + noise) / floor
 
 
 @inline
-def measure_support(w: Workspace, ridge: Array, k: int) -> tuple[float, float]:
-    """The `volume` and the `freedom` of a `Fit`."""
-    volume = freedom = 0.0
+def measure_support(w: Workspace, ridge: Array, k: int) -> tuple[float, float, float, float]:
+    """The prices paid, the largest (G_SS⁻¹)_jj, and the `log_det` and `dof` of a `Fit`."""
+    paid = worst = log_det = dof = 0.0
     for j in range(k):
-        own = float(ridge[w.atom_of_slot[j]])
-        volume -= math.log(float(w.factor[j, j]) ** 2 * (own if own > 0 else 1.0))
-        freedom += 1 - own * w.inverse_diagonal[j]
-    return volume, freedom
+        atom, root = w.atom_of_slot[j], w.factor[j, j].real * 1.0
+        if channels.power_at(w.coefficient, j) > 0:
+            paid += w.rho[atom]
+        worst = simd.maximum(worst, w.inverse_diagonal[j])
+        log_det -= math.log(root * root * (ridge[atom] if ridge[atom] > 0 else 1.0))
+        dof += 1 - ridge[atom] * w.inverse_diagonal[j]
+    return paid, worst, log_det, dof
 
 
 @entry
 def search(
-    buffers: tuple[Array, ...],
+    w: Workspace,
     matrix: tuple[Array, ...],
     task: tuple[Array, ...],
     fit: tuple[Array, ...],
     exact: bool,
-    nonneg: bool,
+    nonneg: bool | None,
     eps: float,
     halt: Array,
 ) -> None:
-    """Search for each signal of `task`, and fill in `fit`, whose x holds Aᵀy on entry."""
-    w = by_reference(Workspace(*buffers))
-    atoms, gram, base, root, boost, buffer = matrix
-    y, ridge, rho, start, skip, moves = task
-    x, misfit, cost, n_iter, status, shrinkage, volume, freedom = fit
+    """Search for each signal of `task`, and fill in `fit`, whose x holds Aᴴy on entry."""
+    atoms, gram, base, root, boost, buffer = bare(matrix)
+    y, ridge, rho, start, skip, moves = bare(task)
+    x, misfit, cost, n_iter, status, shrinkage, log_det, dof = bare(fit)
+    p, q = atoms.shape[1:]
     for i in range(len(y)):
         if skip[i % len(skip)]:
             continue
@@ -293,7 +312,7 @@ def search(
         # An array that the signals share has one row.
         own_atoms, own_gram = atoms[i % len(atoms)], gram[i % len(gram)]
         own_ridge = ridge[i % len(ridge)]
-        y_norm = math.sqrt(float(linalg.dot(y[i], y[i], y.shape[1])))
+        y_norm = math.sqrt(channels.energy(y[i], q))
         reset(w, x[i], own_ridge, rho[i % len(rho)])
         k = enter(w, own_atoms, own_gram, start[i % len(start)], eps, halt)
         max_iter = moves[i % len(moves), 0]
@@ -302,17 +321,25 @@ def search(
         )
         if halt[0]:
             return
-        misfit[i], shrinkage[i], paid, rest = refine(w, own_atoms, y[i], own_ridge, k, nonneg, eps)
+
+        rest = 0.0
+        for channel in range(channels.count(w.coefficient)):
+            own_y, by_slot = channels.row(y[i], channel), channels.row(w.coefficient, channel)
+            parts = refine(w, own_atoms, own_y, by_slot, own_ridge, k, nonneg, eps)
+            misfit[i], shrinkage[i], rest = (
+                misfit[i] + parts[0],
+                shrinkage[i] + parts[1],
+                rest + parts[2],
+            )
+            by_atom = channels.row(x[i], channel)
+            for j in range(p):
+                by_atom[j] = 0.0
+            for j in range(k):
+                by_atom[w.atom_of_slot[j]] = by_slot[j]
+        paid, worst, log_det[i], dof[i] = measure_support(w, own_ridge, k)
         cost[i] = misfit[i] + shrinkage[i] + paid
-        volume[i], freedom[i] = measure_support(w, own_ridge, k)
-        noise = correlation_noise(w, k, y.shape[1], y_norm, eps)
-        rest += min(hidden_gain(w, k, x.shape[1], exact, nonneg, noise, eps), misfit[i])
-        settled = rest <= DOUBTFUL_COST * cost[i] + (EXACT_FIT * noise) ** 2
-        for j in range(k):
-            settled &= eps * w.inverse_diagonal[j] <= DOUBTFUL_GAIN
-        if status[i] == CONVERGED and not settled:
+        noise = correlation_noise(w, k, q, y_norm, eps)
+        rest += simd.minimum(misfit[i], hidden_gain(w, k, p, exact, nonneg, noise, eps))
+        settled = rest <= DOUBTFUL_COST * cost[i] + (EXACT_FIT * noise) * (EXACT_FIT * noise)
+        if status[i] == CONVERGED and not (settled and eps * worst <= DOUBTFUL_GAIN):
             status[i] = ILL_CONDITIONED
-        for j in range(x.shape[1]):
-            x[i, j] = 0.0
-        for j in range(k):
-            x[i, w.atom_of_slot[j]] = w.coefficient[j]

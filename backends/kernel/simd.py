@@ -1,67 +1,20 @@
-"""Vectors of 64 bytes for Numba.
+"""Functions on the vectors of `vector`: elementwise, across the lanes, and to and from memory.
 
-LLVM splits a vector into whatever registers the CPU has, so nothing here names an instruction set.
-Vectors take ``+ - * /``, ``<``, ``>`` and ``abs``, with scalars broadcast to their precision. The
-elementwise functions follow the array API and take scalars too, so this module can stand in for
+The elementwise functions follow the array API and take scalars too, so this module can stand in for
 ``xp`` in the formulas that the kernel shares with the portable engine.
 """
 
 import math
-import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic
 
-BYTES = 64
-_INT = ir.IntType(32)
-_FUSE = ("contract",)  # a * b + c may become one instruction; nothing is reordered
-
-
-class Vector(types.Type):
-    """As many floats, or truth values about them, as fit into `BYTES`."""
-
-    def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
-        super().__init__(f"Vector({dtype} x {count})")
-
-
-@register_model(Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Vector) -> None:
-        super().__init__(manager, kind, _llvm(kind))
-
-
-def _llvm(kind: Vector) -> Any:
-    lane = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
-    return ir.VectorType(lane.get(kind.dtype, ir.IntType(1)), kind.count)
-
-
-def _vector_of(array: Any) -> Vector:
-    return Vector(array.dtype, BYTES * 8 // array.dtype.bitwidth)
-
-
-def _common(*kinds: Any) -> Any:
-    """The type in which operands meet: a vector of floats if there is one, else float64."""
-    floats = [k for k in kinds if isinstance(k, Vector) and k.dtype != types.boolean]
-    return floats[0] if floats else types.float64
-
-
-def _repeat(builder: Any, scalar: Any, count: int) -> Any:
-    blank = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
-    first = builder.insert_element(blank, scalar, _INT(0))
-    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INT, count), None))
-
-
-def _cast(context: Any, builder: Any, value: Any, source: Any, target: Any) -> Any:
-    if isinstance(source, Vector):
-        return value
-    if isinstance(target, Vector):
-        return _repeat(builder, context.cast(builder, value, source, target.dtype), target.count)
-    return context.cast(builder, value, source, target)
+from . import arrays
+from .vector import FUSE, INT, Vector, cast, common, conjugate, pick, repeat, vector_of
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -78,46 +31,16 @@ def _unary(builder: Any, name: str, value: Any) -> Any:
     return _call(builder, f"llvm.{name}.{kind.intrinsic_name}", kind, value)
 
 
-# Arithmetic
-
-
-def _define_operator(function: Any, emit: Callable[..., Any], compares: bool = False) -> None:
-    @type_callable(function)
-    def typer(context: Any) -> Any:
-        def result(a: Any, b: Any) -> Any:
-            kind = _common(a, b)
-            if not isinstance(kind, Vector):
-                return None
-            return Vector(types.boolean, kind.count) if compares else kind
-
-        return result
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = _common(*signature.args)
-        pairs = zip(args, signature.args, strict=True)
-        return emit(builder, *(_cast(context, builder, v, t, kind) for v, t in pairs))
-
-    for operands in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
-        lower_builtin(function, *operands)(lower)
-
-
-for _add in operator.add, operator.iadd:
-    _define_operator(_add, lambda b, x, y: b.fadd(x, y, flags=_FUSE))
-for _subtract in operator.sub, operator.isub:
-    _define_operator(_subtract, lambda b, x, y: b.fsub(x, y, flags=_FUSE))
-_define_operator(operator.mul, lambda b, x, y: b.fmul(x, y, flags=_FUSE))
-_define_operator(operator.truediv, lambda b, x, y: b.fdiv(x, y))
-_define_operator(operator.lt, lambda b, x, y: b.fcmp_ordered("<", x, y), compares=True)
-_define_operator(operator.gt, lambda b, x, y: b.fcmp_ordered(">", x, y), compares=True)
+# Elementwise
 
 
 def _elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
     """The signature and code of a function of floats, which may be vectors or scalars."""
-    kind = _common(*kinds)
+    kind = common(*kinds)
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = [
-            v if isinstance(t, types.Boolean) else _cast(context, builder, v, t, kind)
+            v if isinstance(t, types.Boolean) else cast(context, builder, v, t, kind)
             for v, t in zip(args, signature.args, strict=True)
         ]
         return emit(builder, *values)
@@ -153,13 +76,25 @@ def sqrt(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def conj(typing: Any, a: Any) -> Any:
+    """The complex conjugate, at no cost for real numbers."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if isinstance(a, types.Complex):
+            return builder.insert_value(args[0], builder.fneg(builder.extract_value(args[0], 1)), 1)
+        return conjugate(builder, args[0]) if isinstance(a, Vector) and a.parts == 2 else args[0]
+
+    return a(a), code
+
+
+@intrinsic
 def log(typing: Any, a: Any) -> Any:
     """For a vector of positive normal numbers: n log 2, plus a series in the mantissa."""
     if not isinstance(a, Vector):
         return _elementwise(lambda builder, x: _unary(builder, "log", x), a)
     bits = a.dtype.bitwidth
     mantissa, root_half, terms = (23, 0x3F3504F3, 4) if bits == 32 else (52, 0x3FE6A09E667F3BCD, 10)
-    floats, integers = _llvm(a), ir.VectorType(ir.IntType(bits), a.count)
+    floats, integers = a.llvm(), ir.VectorType(ir.IntType(bits), a.count)
 
     def emit(builder: Any, x: Any) -> Any:
         # x = 2ⁿ m with √½ ≤ m < √2; log m = 2 (t + t³/3 + t⁵/5 + ...) for t = (m − 1) / (m + 1).
@@ -169,10 +104,10 @@ def log(typing: Any, a: Any) -> Any:
         t = builder.fdiv(builder.fsub(m, floats(1.0)), builder.fadd(m, floats(1.0)))
         square, series = builder.fmul(t, t), floats(2 / (2 * terms + 1))
         for order in reversed(range(terms)):
-            series = builder.fmul(series, square, flags=_FUSE)
-            series = builder.fadd(series, floats(2 / (2 * order + 1)), flags=_FUSE)
-        whole = builder.fmul(builder.sitofp(n, floats), floats(math.log(2)), flags=_FUSE)
-        return builder.fadd(whole, builder.fmul(series, t, flags=_FUSE), flags=_FUSE)
+            series = builder.fmul(series, square, flags=FUSE)
+            series = builder.fadd(series, floats(2 / (2 * order + 1)), flags=FUSE)
+        whole = builder.fmul(builder.sitofp(n, floats), floats(math.log(2)), flags=FUSE)
+        return builder.fadd(whole, builder.fmul(series, t, flags=FUSE), flags=FUSE)
 
     return _elementwise(emit, a)
 
@@ -184,17 +119,17 @@ def exp(typing: Any, a: Any) -> Any:
         return _elementwise(lambda builder, x: _unary(builder, "exp", x), a)
     bits = a.dtype.bitwidth
     mantissa, bias, degree = (23, 127, 6) if bits == 32 else (52, 1023, 12)
-    floats, integers = _llvm(a), ir.VectorType(ir.IntType(bits), a.count)
+    floats, integers = a.llvm(), ir.VectorType(ir.IntType(bits), a.count)
 
     def emit(builder: Any, x: Any) -> Any:
         def multiply_add(u: Any, v: Any, constant: float) -> Any:
-            return builder.fadd(builder.fmul(u, v, flags=_FUSE), floats(constant), flags=_FUSE)
+            return builder.fadd(builder.fmul(u, v, flags=FUSE), floats(constant), flags=FUSE)
 
         # Adding 2^mantissa rounds to an integer, which is left in the low bits, here with its bias.
         shift = float(2**mantissa + bias)
         rounded = multiply_add(x, floats(1 / math.log(2)), shift)
-        whole = builder.fmul(builder.fsub(rounded, floats(shift)), floats(math.log(2)), flags=_FUSE)
-        rest = builder.fsub(x, whole, flags=_FUSE)
+        whole = builder.fmul(builder.fsub(rounded, floats(shift)), floats(math.log(2)), flags=FUSE)
+        rest = builder.fsub(x, whole, flags=FUSE)
         series = floats(1 / math.factorial(degree))
         for order in reversed(range(degree)):
             series = multiply_add(series, rest, 1 / math.factorial(order))
@@ -209,14 +144,12 @@ def exp(typing: Any, a: Any) -> Any:
 
 def _fold(vector: Vector, combine: Callable[..., Any]) -> Any:
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, count = args[0], vector.count
-        while count > 1:
-            count //= 2
-            lanes = ir.VectorType(_INT, count)
-            low = builder.shuffle_vector(value, value, lanes(list(range(count))))
-            high = builder.shuffle_vector(value, value, lanes(list(range(count, 2 * count))))
-            value = combine(builder, low, high)
-        return builder.extract_element(value, _INT(0))
+        value = args[0]
+        while (count := value.type.count) > vector.parts:
+            halves = range(count // 2), range(count // 2, count)
+            value = combine(builder, *(pick(builder, value, half) for half in halves))
+        parts = [builder.extract_element(value, INT(part)) for part in range(vector.parts)]
+        return parts[0] if vector.parts == 1 else cgutils.make_anonymous_struct(builder, parts)
 
     return vector.dtype(vector), code
 
@@ -248,27 +181,20 @@ def leading_true(typing: Any, mask: Any) -> Any:
 @intrinsic
 def lanes(typing: Any, array: Any) -> Any:
     """How many elements of this array make a vector."""
-    count = _vector_of(array).count
+    count = vector_of(array.dtype).count
     return types.int64(array), lambda context, *_: context.get_constant(types.int64, count)
 
 
 @intrinsic
 def full(typing: Any, array: Any, value: Any) -> Any:
     """A vector of the array's precision, with `value` in every lane."""
-    kind = _vector_of(array)
-    return kind(array, value), lambda c, b, signature, args: _cast(c, b, args[1], value, kind)
+    kind = vector_of(array.dtype)
+    return kind(array, value), lambda c, b, signature, args: cast(c, b, args[1], value, kind)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    kind, index = signature.args[:2]
-    if isinstance(index, types.BaseTuple):
-        pairs = list(zip(cgutils.unpack_tuple(builder, args[1]), index, strict=True))
-    else:
-        pairs = [(args[1], index)]
-    indices = [context.cast(builder, v, t, types.intp) for v, t in pairs]
-    array = context.make_array(kind)(context, builder, args[0])
-    pointer = cgutils.get_item_pointer(context, builder, kind, array, indices)
-    return builder.bitcast(pointer, _llvm(_vector_of(kind)).as_pointer())
+    kind = vector_of(signature.args[0].dtype).llvm()
+    return builder.bitcast(arrays.address(context, builder, signature, args), kind.as_pointer())
 
 
 @intrinsic
@@ -276,18 +202,34 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=1)
 
-    return _vector_of(array)(array, index), code
+    return vector_of(array.dtype)(array, index), code
+
+
+@intrinsic
+def load_squared(typing: Any, array: Any, index: Any) -> Any:
+    """A real vector of squared moduli, for which a complex array gives two of its own."""
+    kind = vector_of(array.dtype)
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        loaded = [builder.load(builder.gep(address, [INT(i)]), align=1) for i in range(kind.parts)]
+        squares = [builder.fmul(value, value, flags=FUSE) for value in loaded]
+        if kind.parts == 1:
+            return squares[0]
+        places = (range(part, 4 * kind.count, 2) for part in (0, 1))
+        return builder.fadd(*(pick(builder, squares[0], each, squares[1]) for each in places))
+
+    return vector_of(kind.real)(array, index), code
 
 
 @intrinsic
 def splat(typing: Any, array: Any, index: Any) -> Any:
     """One element in every lane."""
-    kind = _vector_of(array)
+    kind = vector_of(array.dtype)
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
-        element = builder.load(builder.bitcast(address, _llvm(kind).element.as_pointer()))
-        return _repeat(builder, element, kind.count)
+        element = arrays.address(context, builder, signature, args)
+        return cast(context, builder, builder.load(element), kind.dtype, kind)
 
     return kind(array, index), code
 
@@ -298,7 +240,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT(0), INT(3), INT(1))
 
     return types.void(array, index), code
 
@@ -312,14 +254,13 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 def _first_lanes(builder: Any, count: Any, kind: Vector) -> Any:
-    numbers = ir.VectorType(_INT, kind.count)(list(range(kind.count)))
-    return builder.icmp_signed(
-        "<", numbers, _repeat(builder, builder.trunc(count, _INT), kind.count)
-    )
+    floats = kind.count * kind.parts
+    numbers = ir.VectorType(INT, floats)([place // kind.parts for place in range(floats)])
+    return builder.icmp_signed("<", numbers, repeat(builder, [builder.trunc(count, INT)], floats))
 
 
 def _masked(name: str, kind: Vector) -> str:
-    return f"llvm.masked.{name}.v{kind.count}f{kind.dtype.bitwidth}.p0"
+    return f"llvm.masked.{name}.v{kind.count * kind.parts}f{kind.real.bitwidth}.p0"
 
 
 @intrinsic
@@ -327,7 +268,7 @@ def keep_first(typing: Any, vector: Any, count: Any) -> Any:
     """The vector with zeros after its first `count` lanes."""
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(_first_lanes(builder, args[1], vector), args[0], _llvm(vector)(None))
+        return builder.select(_first_lanes(builder, args[1], vector), args[0], vector.llvm()(None))
 
     return vector(vector, types.int64), code
 
@@ -335,12 +276,12 @@ def keep_first(typing: Any, vector: Any, count: Any) -> Any:
 @intrinsic
 def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
     """`load` for rows without padding: reads at most `count` elements, and the rest are zero."""
-    kind = _vector_of(array)
+    kind = vector_of(array.dtype)
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, zeros = _address(context, builder, signature, args), _llvm(kind)(None)
+        address, zeros = _address(context, builder, signature, args), kind.llvm()(None)
         mask = _first_lanes(builder, args[2], kind)
-        return _call(builder, _masked("load", kind), zeros.type, address, _INT(1), mask, zeros)
+        return _call(builder, _masked("load", kind), zeros.type, address, INT(1), mask, zeros)
 
     return kind(array, index, types.int64), code
 
@@ -356,7 +297,7 @@ def store_first(typing: Any, array: Any, index: Any, count: Any, vector: Any) ->
             with plain:
                 builder.store(args[3], address, align=1)
             with partial:
-                operands = args[3], address, _INT(1), _first_lanes(builder, args[2], vector)
+                operands = args[3], address, INT(1), _first_lanes(builder, args[2], vector)
                 _call(builder, _masked("store", vector), ir.VoidType(), *operands)
 
     return types.void(array, index, types.int64, vector), code

@@ -1,5 +1,7 @@
 """Arrays in the forms that the compiled functions take."""
 
+from typing import Any
+
 import numpy as np
 
 from ampx._base.records import Array
@@ -12,6 +14,11 @@ def frozen(array: Array) -> Array:
     return view
 
 
+def is_plain(dtype: Any, channels: int) -> bool:
+    """Whether a signal is one real channel, which the kernel takes without an axis for channels."""
+    return channels == 1 and np.dtype(dtype).kind == "f"
+
+
 def one_channel(record: tuple[Array, ...]) -> tuple[Array, ...]:
     """Views of a record's arrays without the axis of the channels, of which there is one."""
-    return tuple(a.reshape(len(a), a.shape[2]) if a.ndim == 3 else a for a in record)
+    return tuple(a[:, 0] if a.ndim == 3 else a for a in record)

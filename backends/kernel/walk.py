@@ -8,9 +8,9 @@ from ampx._search.draws import IMPOSSIBLE, SHIFTS, STRIDE, UNLIKELY, Climate, Ru
 from ampx._search.tolerances import PIVOT_NOISE
 
 from . import factor, linalg, pending, search, simd
+from .arrays import bare
 from .dense import spell_out
 from .jit import borrow, entry, inline, paste, routine
-from .pointer import by_reference
 from .simd import load, load_first, store, store_first
 from .workspace import Workspace
 
@@ -159,7 +159,7 @@ def _draw(rank: Array, luck: Array, seen: Array, keys: Array, key: int) -> int:
 
 @entry
 def walk(
-    buffers: tuple[Array, ...],
+    w: Workspace,
     matrix: tuple[Array, ...],
     fields: tuple,
     stretch: tuple[Array, ...],
@@ -169,9 +169,9 @@ def walk(
     halt: Array,
 ) -> None:
     """Walk a stretch for each signal, and update its tally in place."""
-    w, rules, p = by_reference(Workspace(*buffers)), Rules(*fields), keys.size
-    atoms, gram, base, root, boost, buffer = matrix
-    y, ridges, biases, start, stop, climates = stretch
+    rules, p = Rules(*fields), keys.size
+    atoms, gram, base, root, boost, buffer = bare(matrix)
+    y, ridges, biases, start, stop, climates = bare(stretch)
     steps, seen, eps = tally[0], tally[1], rules.eps
     for i in range(len(y)):
         if steps[i, 0] >= stop[i, 0]:

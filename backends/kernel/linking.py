@@ -1,0 +1,85 @@
+"""Numba compilers that optimise each function once.
+
+Numba optimises every function and turns it into machine code, and then does both again inside each
+caller, and inside the caller's callers. Here a helper stays LLVM source until an entry takes it in.
+"""
+
+import gc
+from typing import Any
+
+from llvmlite import binding as llvm
+from numba.core import codegen, compiler
+
+from .. import notice
+
+
+class _Library(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
+
+class _SourceOnly(_Library):
+    def _optimize_final_module(self) -> None:
+        # One huge function takes far longer to compile than its parts.
+        for function in self._final_module.functions:
+            inlined = any(b"alwaysinline" in attributes for attributes in function.attributes)
+            if function.name.startswith("_ZN4ampx") and not (inlined or function.is_declaration):
+                function.add_function_attribute("noinline")
+        # Callers link a copy in which a function may come twice, and goes if it ends up unused.
+        self._source = self._final_module.clone()
+        for function in self._source.functions:
+            if not function.is_declaration:
+                function.linkage = "linkonce_odr"
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"  # which makes no machine code
+
+    def _get_module_for_linking(self) -> Any:
+        self._ensure_finalized()
+        return self._source
+
+
+class _SelfContained(_Library):
+    def _optimize_final_module(self) -> None:
+        # Otherwise all entries would run the copy of a helper that was loaded first, whose rounding
+        # might differ from that of their own.
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"
+        # The loops are on vectors already, so unrolling them would only double the wait.
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_unrolling = tuning.loop_interleaving = False
+        passes = llvm.create_pass_builder(self.codegen._tm, tuning)
+        passes.getModulePassManager().run(self._final_module, passes)
+
+
+# These are not public. Without one of them the usual library does the job, only more slowly.
+_HOOKS = "_optimize_final_module", "_get_module_for_linking", "_ensure_finalized"
+_HAS_HOOKS = all(hasattr(codegen.JITCodeLibrary, name) for name in _HOOKS)
+
+
+class EntryCompiler(compiler.Compiler):
+    """For a function that Python calls."""
+
+    library: type = _SelfContained
+
+    def compile_extra(self, func: Any) -> Any:
+        notice.compiling()  # only what the cache lacks gets this far
+        generator = self.state.targetctx.codegen()
+        if _HAS_HOOKS and hasattr(generator, "_tm"):
+            self.state.library = self.library(generator, func.__qualname__)
+            self.state.library.enable_object_caching()
+        # The collector would go through the compiler's objects over and over, a tenth of the time.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(func)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+class HelperCompiler(EntryCompiler):
+    """For a function that only compiled code calls."""
+
+    library = _SourceOnly
