@@ -178,8 +178,6 @@ def _solved(job: Job, plan: _Plan, call: Call) -> Answer:
     if isinstance(matrix, Prepared):
         matrix = _batch.flatten_matrix(matrix, worker)
     if carrier.name == "dask":
-        if options.free:
-            raise NotImplementedError("free is not yet supported for Dask arrays")
         return _backend.lazily(worker, matrix, signals, options)
     return dispatch.solve(worker, matrix, signals, options, bool(call.progress))
 

@@ -1,20 +1,32 @@
-"""The lasso by FISTA (Beck and Teboulle, 2009), which needs only products with A."""
+"""The lasso by FISTA (Beck and Teboulle, 2009), which needs only products with A.
+
+With several channels, or complex numbers, an atom's entries are shrunk together.
+"""
 
 import functools
-import math
 from typing import NamedTuple
 
-from ampx._base.conjugate import resolution
 from ampx._base.engine import Engine
 from ampx._base.implicit import ratio
 from ampx._base.matrix import Matrix
-from ampx._base.records import Array, Namespace
-from ampx._base.rows import choose_rows, clamp, energy, power
+from ampx._base.records import Array
+from ampx._base.rows import count_true, energy, full, power
 
-STEPS = 1000  # enough to part atoms one pixel apart under a blur 1.5 wide
 MARGIN = 1.5  # over the curvature met, so that few steps are taken twice
-ENOUGH = 1e-4  # the squared gradient at which to stop, in σ². Close atoms part at low slopes
-WEAKEST = 1e-12  # of the mean energy of a column; keeps the weight of a column of zeros finite
+
+# The path halves the weight at each stage, and so can reach float32's rounding in this many.
+STAGES = 24
+STEPS = 300  # in a stage, at most
+TOLERANCE = (
+    0.01  # a stage ends when the slope on the average atom in use is this share of the weight
+)
+
+
+class _Lasso(NamedTuple):
+    matrix: Matrix
+    y: Array  # (n, c, q)
+    weight: Array  # (n, 1) or (n, p)
+    enough: Array  # (n, 1) the squared slope on the average atom in use at which to stop
 
 
 class _State(NamedTuple):
@@ -22,51 +34,96 @@ class _State(NamedTuple):
     residual: Array
     ahead: Array  # x, carried on by its momentum
     residual_ahead: Array
-    curvature: Array  # (n, 1) the largest met so far
+    curvature: Array  # (n, 1) above the largest met so far
     age: Array  # (n, 1) steps taken
     done: Array
 
 
+class Path(NamedTuple):
+    """The best point of the lasso's path so far."""
+
+    x: Array  # (n, c, p)
+    residual: Array  # (n, c, q)
+    noise: Array  # (n, 1) σ², as the misfit for each degree of freedom that is left
+    score: Array  # (n, 1)
+    weight: Array  # (n, 1)
+    curvature: Array  # (n, 1)
+    done: Array
+
+
 def lasso(
-    engine: Engine,
-    matrix: Matrix,
-    y: Array,
-    noise: Array,
-    strength: Array,
-    x: Array,
-    skip: Array,
-    nonneg: bool,
+    engine: Engine, matrix: Matrix, y: Array, weight: Array, x: Array, steps: int, nonneg: bool
 ) -> Array:
-    """The answer for the (n, 1) σ², from x. The signals to `skip` keep their x."""
-    xp, zero = engine.xp, engine.xp.zeros_like(noise)
-    residual = y - matrix.forward(xp, x)
-    first = _State(x, residual, x, residual, zero + 1, zero, skip)
-    # The weight is one deviation above the correlation that chance gives an atom's channels. A weak
-    # column needs a large coefficient to matter, and pays for that.
-    weight = (1 + math.sqrt(y.shape[1])) * xp.sqrt(noise / clamp(xp, strength, WEAKEST, 1.0))
-    fixed = matrix, y, weight, ENOUGH * noise + resolution(xp, y)
-    return engine.iterate(functools.partial(_step, xp, nonneg), first, fixed, STEPS).x
+    """Lower ½‖y − A x‖² + Σ weight_i ‖x_i‖ from x, in at most `steps` steps.
+
+    The weight is (n, 1) or (n, p).
+    """
+    xp = engine.xp
+    enough = (TOLERANCE * xp.min(weight, axis=1, keepdims=True)) ** 2
+    one, residual = xp.ones_like(energy(xp, y)), y - matrix.forward(xp, x)
+    first = _State(x, residual, x, residual, one, one - 1, one[:, 0] < 0)
+    step = functools.partial(_step, engine, nonneg)
+    return engine.iterate(step, first, _Lasso(matrix, y, weight, enough), steps).x
 
 
-def _step(
-    xp: Namespace, nonneg: bool, state: _State, fixed: tuple[Matrix, Array, Array, Array]
-) -> _State:
+def cross_validated(
+    engine: Engine, matrix: Matrix, y: Array, rows: Array, factors: Array, skip: Array, nonneg: bool
+) -> Path:
+    """The lasso whose weight is best by generalised cross-validation.
+
+    Its degrees of freedom are its non-zeros (Zou, Hastie and Tibshirani, 2007). `rows` is the
+    (n, 1) number of measurements, and the weight of each atom is multiplied by its (m, p) factor.
+    """
+    xp, (n, c, _) = engine.xp, y.shape
+    correlation = matrix.adjoint(xp, y)
+    correlation = xp.maximum(correlation, 0.0) if nonneg else correlation
+    largest = xp.max(xp.sqrt(power(xp, correlation)) / factors, axis=1, keepdims=True)
+    noise = energy(xp, y) / (c * rows)
+    x = full(xp, (n, c, correlation.shape[2]), 0, y)
+    first = Path(x, y, noise, noise / rows, largest, xp.ones_like(noise), skip)
+    stage = functools.partial(_stage, engine, nonneg)
+    last: Path = engine.iterate(stage, first, (matrix, y, rows, factors), STAGES)
+    return last
+
+
+def _stage(
+    engine: Engine, nonneg: bool, path: Path, fixed: tuple[Matrix, Array, Array, Array]
+) -> Path:
+    """Halve the weight. The path ends where that would make the score worse."""
+    xp, (matrix, y, rows, factors) = engine.xp, fixed
+    weight, age = path.weight / 2, xp.zeros_like(path.weight)
+    first = _State(path.x, path.residual, path.x, path.residual, path.curvature, age, path.done)
+    problem = _Lasso(matrix, y, weight * factors, (TOLERANCE * weight) ** 2)
+    found = engine.iterate(functools.partial(_step, engine, nonneg), first, problem, STEPS)
+    left = rows - count_true(xp, power(xp, found.x) > 0, rows.dtype)
+    noise = ratio(xp, energy(xp, found.residual), y.shape[1] * left)
+    score = ratio(xp, noise, left)
+    better = ((left > 0) & (score < path.score))[:, 0]
+    taken = Path(found.x, found.residual, noise, score, weight, found.curvature, ~better)
+    chosen: Path = engine.choose(better, taken, path._replace(done=~better))
+    return chosen
+
+
+def _step(engine: Engine, nonneg: bool, state: _State, problem: _Lasso) -> _State:
     """A step that meets more curvature than it allowed for is taken again."""
-    matrix, y, weight, enough = fixed
-    x = state.ahead + matrix.adjoint(xp, state.residual_ahead) / state.curvature[:, None, :]
+    xp, (matrix, y, weight, enough) = engine.xp, problem
+    x = state.ahead + matrix.adjoint(xp, state.residual_ahead / state.curvature[:, None, :])
+    threshold = (weight / state.curvature)[:, None, :]
     if nonneg:
-        x = xp.maximum(x - (weight / state.curvature)[:, None, :], 0.0)
+        x = xp.maximum(x - threshold, 0.0)
     else:
-        size = xp.sqrt(power(xp, x))
-        x = x * ratio(xp, xp.maximum(size - weight / state.curvature, 0.0), size)[:, None, :]
+        size = xp.sqrt(power(xp, x))[:, None, :] if x.shape[1] > 1 else xp.abs(x)
+        tiny = float(xp.finfo(size.dtype).smallest_normal)
+        x = x * (1 - threshold / xp.maximum(size, threshold + tiny))
     residual = y - matrix.forward(xp, x)
 
     length = energy(xp, x - state.ahead)
     met = ratio(xp, energy(xp, residual - state.residual_ahead), length)
     momentum = (state.age / (state.age + 3))[:, None, :]
     ahead = x + momentum * (x - state.x), residual + momentum * (residual - state.residual)
-    done = ~(state.curvature**2 * length > enough)[:, 0]
+    used = count_true(xp, x[:, 0, :] != 0, length.dtype)
+    done = ~(state.curvature**2 * length > enough * used)[:, 0]
     taken = _State(x, residual, *ahead, state.curvature, state.age + 1, done)
     kept = (met <= state.curvature)[:, 0] | done
-    chosen: _State = choose_rows(xp, kept, taken, state._replace(curvature=MARGIN * met))
+    chosen: _State = engine.choose(kept, taken, state._replace(curvature=MARGIN * met))
     return chosen

@@ -83,9 +83,8 @@ def infer(
     # While σ² is high, close atoms merge into one between them, and no ridge parts them again. The
     # lasso often does, now that σ² is known. So the rounds start once more from its answer.
     noise, mean = early.model.noise, early.marginals.mean
-    x = proximal.lasso(
-        engine, data.matrix, data.y, noise, data.strength, mean, first.done, options.nonneg
-    )
+    weight = (1 + mean.shape[1] ** 0.5) * xp.sqrt(noise / clamp(xp, data.strength, 1e-12, 1.0))
+    x = proximal.lasso(engine, data.matrix, data.y, weight, mean, 1000, options.nonneg)
     restart = early._replace(
         fits=xp.concat([x, early.fits[:, -1:, :]], axis=1),
         spread=xp.maximum(power(xp, x) / (THRIFT * x.shape[1]), _least_spread(xp, data)),
