@@ -58,6 +58,20 @@ def test_numbers_as_names_are_matched_by_value():
     assert_allclose(run(), plain(), atol=1e-12)
 
 
+def test_names_as_r_writes_them():
+    for wanted, written in (BANDS, "band.{}"), (range(400, 400 + Q), "X{}"):
+        LIBRARY.set_axis(wanted).to_csv("A.csv")
+        names = [written.format(str(name).split()[-1]) for name in wanted]
+        SPECTRA.set_axis(names, axis=1).iloc[:, ::-1].to_csv("y.csv")
+        assert_allclose(run(), plain(), atol=1e-12)
+
+
+def test_an_axis_that_runs_the_other_way_is_an_error_though_no_number_is_shared(capsys):
+    LIBRARY.set_axis(400.04 + np.arange(Q)).to_csv("A.csv")
+    SPECTRA.set_axis(400 + np.arange(Q), axis=1).iloc[:, ::-1].to_csv("y.csv")
+    assert "where A.csv has '400.04'" in refusal(capsys)
+
+
 @pytest.mark.parametrize("names", [[*BANDS[1:], "band x"], [BANDS[1], *BANDS[1:]]])
 def test_names_that_cannot_be_matched_are_an_error(capsys, names):
     LIBRARY.set_axis(names).to_csv("A.csv")

@@ -1,7 +1,10 @@
 """Matching the rows or columns of two tables that both have names."""
 
+import re
 import sys
 from typing import NamedTuple
+
+import numpy as np
 
 from ampx._cli import labels
 from ampx._cli.cells import is_number, quote, value
@@ -39,7 +42,7 @@ def order(given: Names, wanted: Names, match: str | None) -> list[int] | None:
         f"{given.file} has {quote(given.names[i])} in place {i + 1}, "
         f"where {wanted.file} has {quote(wanted.names[i])}"
     )
-    if match == "name" or reordered or (moved and not numbered):
+    if match == "name" or reordered or (not numbered and (moved or _sorted_otherwise(have, want))):
         way_out = "pass --match name or" if reordered else "give both the same names, or pass"
         raise ValueError(f"{mismatch}: {way_out} --match position")
     if not numbered:
@@ -48,9 +51,22 @@ def order(given: Names, wanted: Names, match: str | None) -> list[int] | None:
 
 
 def _key(name: str) -> str:
-    """What two spellings of a name have in common. `export` puts an apostrophe before some."""
-    name = " ".join(name.removeprefix("'").casefold().split())
-    return repr(value(name)) if is_number(name) else name
+    """What two spellings of a name have in common.
+
+    `export` puts an apostrophe before some. R puts X before a number, and points for spaces.
+    """
+    name = name.removeprefix("'")
+    if is_number(number := name.removeprefix("X")):
+        return repr(value(number))
+    return re.sub(r"[\s._]+", " ", name.casefold())
+
+
+def _sorted_otherwise(have: list[str], want: list[str]) -> bool:
+    """Whether two axes run in different orders, even if their numbers are rounded differently."""
+    if not all(map(is_number, have + want)):
+        return False
+    one, other = (np.argsort(list(map(value, keys)), kind="stable") for keys in (have, want))
+    return not np.array_equal(one, other)
 
 
 def _note(text: str) -> None:
