@@ -33,10 +33,10 @@ def flatten(
         return to_numpy(array) if carrier.name == "numpy" else carrier.put(array)
 
     fields = dict.fromkeys(Signals._fields)
-    y, q, channels = carried(y), y.shape[-1], y.shape[-2] if shared_support else 1
-    if math.prod(y.shape) != n * channels * q:  # a stack of matrices shares it
-        y = xp.broadcast_to(y, (*batch, *y.shape[-1 - shared_support :]))
-    fields["y"] = xp.reshape(y, (n, channels, q))
+    y = carried(y)
+    if not shared_support:  # unlike indexing, this suits every kind of PyTorch tensor
+        y = xp.reshape(y, (*y.shape[:-1], 1, y.shape[-1]))
+    fields["y"] = rows(y, *y.shape[-2:])
     if math.prod(matrices) != 1:
         fields["which"] = rows(carried(np.arange(math.prod(matrices)).reshape(*matrices, 1)), 1)[
             :, 0
