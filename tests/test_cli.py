@@ -10,7 +10,6 @@ from pathlib import Path
 
 import h5py
 import matplotlib.image
-import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -259,16 +258,11 @@ def test_help_explains_every_flag(command):
     assert "example" in parser.format_help()
 
 
-def test_compiling_is_announced_only_when_it_happens(capsys):
-    def twice(number):
-        return 2 * number
-
-    twice.__module__ = "ampx.backends.kernel"
-    compiled = numba.njit(twice)
-    for announcements in 1, 0:
-        with terminal.telling_of_compilation(None, "auto"):
-            compiled(1), compiled(1.5)
-        assert capsys.readouterr().err.count("compiling") == announcements
+def test_only_jaxs_portable_engine_is_announced(capsys):
+    for backend, engine in ("numpy", "portable"), ("jax", "auto"), ("jax", "portable"):
+        assert not capsys.readouterr().err
+        terminal.tell_of_jax(backend, engine)
+    assert "compiling with JAX" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("on_a_terminal", [False, True])

@@ -68,10 +68,10 @@ def run(args: argparse.Namespace) -> int:
 
     # A few images go first, so that the table does not time the kernel's compilation.
     common = {"nonneg": True, "backend": args.backend, "engine": args.engine}
-    with terminal.telling_of_compilation(args.backend, args.engine):
-        first = solve_quietly(many[0], many[1][:8], {}, **common)
-        if first.engine == "kernel":
-            _mean(many[0], many[1][:8], grid=grid, **common)
+    terminal.tell_of_jax(args.backend, args.engine)
+    first = solve_quietly(many[0], many[1][:8], {}, **common)
+    if first.engine == "kernel":
+        _mean(many[0], many[1][:8], grid=grid, **common)
     print(f"backend {first.backend}, engine {first.engine}")
 
     def sample(x: Array) -> Array:

@@ -36,10 +36,8 @@ def run(args: argparse.Namespace) -> int:
     for flag in "rho", "init", "kappa":
         by_atom[flag] = inputs.by_atom(args, flag, matrix, signal_names)
 
-    # The kernel takes real signals of one channel, and leaves the rest to the portable engine.
-    engine = "portable" if is_complex or channels > 1 else args.engine
-    with terminal.telling_of_compilation(args.backend, engine):
-        answer, seconds = _answer(args, A, y, weights, by_atom)
+    terminal.tell_of_jax(args.backend, args.engine)
+    answer, seconds = _answer(args, A, y, weights, by_atom)
 
     x = (answer.x if isinstance(answer, Result) else answer.mean).reshape(n * channels, p)
     if args.output.suffix.lower() == ".csv":
