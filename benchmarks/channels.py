@@ -19,8 +19,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "2")
 os.environ["CUPY_PYLOPS"] = "0"  # PyLops would look for a GPU wherever CuPy is installed
 
 import numpy as np
+import peers
+import problems
 from numpy.typing import NDArray
-from peers import THREADS
 from posterior import LOST
 from report import Row, report
 
@@ -29,7 +30,7 @@ import ampx
 Array = NDArray[Any]
 Solver = Callable[[Array, Array], Array]
 SIGMA = 0.01
-FOURIER_ATOMS, SHARED_ATOMS, CHANNELS = 28, 34, 8
+FOURIER_ATOMS, GAUSSIAN_ATOMS, SHARED_ATOMS = 28, 30, 34
 TUNING_SIGNALS = 5
 
 
@@ -60,12 +61,20 @@ def fourier_problem(n: int, seed: int, q: int = 120, p: int = 500) -> Problem:
     return Problem(A, x @ A.T + SIGMA * normal(n, q), x)
 
 
-def shared_problem(n: int, seed: int, q: int = 64, p: int = 256) -> Problem:
+def shared_problem(n: int, seed: int) -> Problem:
+    return Problem(*problems.channels(n, seed, k=SHARED_ATOMS)[:3])
+
+
+def gaussian_problem(n: int, seed: int, dtype: type, q: int = 128, p: int = 256) -> Problem:
+    """The same job in real or in complex numbers."""
     rng = np.random.default_rng(seed)
-    A = rng.standard_normal((q, p))
-    A /= np.linalg.norm(A, axis=0)
-    x = rng.standard_normal((n, CHANNELS, p)) * supports(rng, n, p, SHARED_ATOMS)[:, None]
-    return Problem(A, x @ A.T + SIGMA * rng.standard_normal((n, CHANNELS, q)), x)
+
+    def normal(*shape: int) -> Array:
+        parts = rng.standard_normal((2, *shape))
+        return (parts[0] + 1j * parts[1]) / np.sqrt(2) if dtype is np.complex64 else parts[0]
+
+    A, x = normal(q, p) / np.sqrt(q), normal(n, p) * supports(rng, n, p, GAUSSIAN_ATOMS)
+    return Problem(A.astype(dtype), (x @ A.T + SIGMA * normal(n, q)).astype(dtype), x)
 
 
 def relative_error(x: Array, truth: Array) -> Array:
@@ -74,7 +83,7 @@ def relative_error(x: Array, truth: Array) -> Array:
 
 
 def measure(solver: Solver, batches: list[Problem]) -> Outcome:
-    solver(batches[0].A, batches[0].y[:2])
+    solver(batches[0].A, batches[0].y[:8])
     errors, seconds = [], []
     for batch in batches:
         time.sleep(0.2)  # the idle threads of the last call spin for a while
@@ -106,14 +115,9 @@ def pylops_omp(A: Array, y: Array) -> Array:
 
 
 def spams_somp(A: Array, y: Array) -> Array:
-    import spams
-
-    n, c, q = y.shape
-    signals, groups = y.reshape(n * c, q).T, np.arange(0, n * c, c, dtype=np.int32)
-    x = spams.somp(
-        signals, np.asfortranarray(A), groups, L=SHARED_ATOMS, eps=0.0, numThreads=THREADS
-    )
-    return np.asarray(x.toarray().T.reshape(n, c, -1))
+    told = np.ones((1, 1, SHARED_ATOMS))  # of the truth, it reads only how many atoms there are
+    x = peers.spams_somp(problems.Problem(A, y, told, 0.0, 0.0))()
+    return peers.dense(x).reshape(*y.shape[:2], -1)
 
 
 def tuned_multitask_lasso(sample: Problem) -> Solver:
@@ -140,6 +144,26 @@ def fourier(args: argparse.Namespace) -> Iterator[Row]:
     yield Row("Fourier: times as fast as PyLops' OMP", speed, least=5)
 
 
+def gaussian(args: argparse.Namespace) -> Iterator[Row]:
+    """What complex numbers cost. Each of their products is four real ones."""
+    seconds = []
+    for seed in range(args.seeds):
+        for dtype in np.float32, np.complex64:
+            batch = gaussian_problem(10 * args.signals, seed, dtype)
+            outcome = measure(lambda A, y: ampx.solve(A, y).x, [batch] * 3)
+            seconds.append(np.median(outcome.seconds))
+            if seed == 0:
+                name = f"Gaussian, {dtype.__name__}"
+                ratio = (
+                    outcome.error.mean()
+                    / relative_error(on_the_true_support(batch), batch.x).mean()
+                )
+                yield Row(f"{name}: squared error over the true support's", ratio, most=1.5)
+                yield time_row(name, outcome)
+    speed = float(np.median(np.divide(seconds[::2], seconds[1::2])))
+    yield Row("Gaussian: the speed of complex64 over that of float32", speed, least=0.25)
+
+
 def shared(args: argparse.Namespace) -> Iterator[Row]:
     batches = [shared_problem(args.signals, seed) for seed in range(args.seeds)]
     single = [Problem(A, y[:, 0], x[:, 0]) for A, y, x in batches]
@@ -155,7 +179,7 @@ def shared(args: argparse.Namespace) -> Iterator[Row]:
 
 
 def main() -> int:
-    sections = fourier, shared
+    sections = fourier, gaussian, shared
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=[section.__name__ for section in sections])
     parser.add_argument("--seeds", type=int, default=3)

@@ -30,6 +30,16 @@ def spams_masked(problem: Problem, measured: np.ndarray) -> Call:
     return lambda: spams.ompMask(y, A, mask, lambda1=problem.rho / 2, eps=0.0, numThreads=THREADS).T
 
 
+def spams_somp(problem: Problem) -> Call:
+    """Simultaneous OMP, told the true number of atoms. It answers with a row for each channel."""
+    import spams
+
+    (n, c, q), k = problem.y.shape, np.count_nonzero(problem.truth[0, 0])
+    A, y = np.asfortranarray(problem.A), problem.y.reshape(n * c, q).T
+    groups = np.arange(0, n * c, c, dtype=np.int32)
+    return lambda: spams.somp(y, A, groups, L=int(k), eps=0.0, numThreads=THREADS).T
+
+
 def scipy_nnls(problem: Problem) -> Call:
     from scipy.optimize import nnls
 

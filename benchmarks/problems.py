@@ -66,6 +66,14 @@ def table1(
     return Problem(A, y, x, 2e-4, float(ampx.spike_slab_rho(0.018, 2e-4, 0.47)), nonneg)
 
 
+def channels(n: int, seed: int = 0, *, k: int = 20, c: int = 8) -> Problem:
+    """Signals of c channels that share k atoms of a 64 × 256 Gaussian matrix."""
+    rng = np.random.default_rng(seed)
+    A, x = matrix("gaussian", 64, 256, rng), rng.standard_normal((n, c, 256))
+    x *= rng.permuted(np.tile(np.arange(256) < k, (n, 1)), axis=1)[:, None]
+    return Problem(A, x @ A.T + 0.01 * rng.standard_normal((n, c, 64)), x, 1e-4, 1e-2)
+
+
 def digits(n: int, seed: int = 0) -> Problem:
     """Random MNIST digits, seen through 350 noisy Gaussian measurements."""
     A, y, x = mnist.measure(mnist.bundled(), n, np.random.default_rng(seed))

@@ -47,8 +47,11 @@ def _peer(name: str, make: Callable[[Problem], Call]) -> Peer:
     return Peer(name, lambda problem, _: make(problem))
 
 
-def _release(problem: Problem, race: Race) -> Call:
-    return released.solver(problem.A, problem.y, race.arguments(problem), race.singly)
+def _release(commit: str) -> Peer:
+    def make(problem: Problem, race: Race) -> Call:
+        return released.solver(problem.A, problem.y, race.arguments(problem), race.singly, commit)
+
+    return Peer(commit, make)
 
 
 SPAMS = _peer("spams.omp", peers.spams_omp)
@@ -59,12 +62,14 @@ LASSO = _peer("spams.lasso", peers.spams_lasso)
 SKLEARN = _peer("scikit-learn OMP", peers.sklearn_omp)
 TORCH = _peer("PyTorch OMP", peers.torch_omp)
 NNLS = _peer("SciPy's nnls", peers.scipy_nnls)
-RELEASE = Peer(released.COMMIT, _release)
+SOMP = _peer("spams.somp", peers.spams_somp)
+FIRST, LAST = _release(released.FIRST), _release(released.LAST)
 
 AUTO, STEPWISE, PAPER = {"method": "auto"}, {"method": "stepwise"}, {"method": "paper"}
 NUMPY = PAPER | {"engine": "portable", "backend": "numpy"}
 JAX = PAPER | {"engine": "portable", "backend": "jax"}
 SIGMA = {"prior": ampx.Prior(sigma=0.04)}
+SHARED = {"shared_support": True}
 
 
 def table1(n: int) -> Callable[[int], Problem]:
@@ -85,6 +90,7 @@ def wide(seed: int) -> Problem:
 
 
 digits = functools.partial(problems.digits, 1500)
+channels = functools.partial(problems.channels, 2000)
 nnls = functools.partial(problems.mixtures, 20_000)
 NO_WORSE: dict[str, Any] = {"error_share": 1.0001}
 NO_COSTLIER: dict[str, Any] = NO_WORSE | {"error": "cost"}
@@ -92,19 +98,19 @@ FAR_BETTER: dict[str, Any] = {"error_share": 1 / 3, "plotted": True}
 
 RACES = [
     Race("Table 1, paper", table1(4000), PAPER, SPAMS, 1.7, plotted=True),
-    Race("Table 1, paper", table1(4000), PAPER, RELEASE, 0.95, **NO_WORSE),
+    Race("Table 1, paper", table1(4000), PAPER, LAST, 0.95, **NO_WORSE),
     Race("Table 1, paper, float64", table1(4000), PAPER, SPAMS, 1.3, np.float64),
     Race("Table 1, default, lam and rho", table1(4000), AUTO, SPAMS, 1, **FAR_BETTER),
-    Race("Table 1, default, no parameters", table1(4000), {}, SPAMS, 1.7, **FAR_BETTER),
-    Race("Table 1, default, no parameters", table1(4000), {}, RELEASE, 0.95, error_share=1.02),
-    Race("Digits, default, no parameters", digits, {}, LASSO, 11, error="lost", **FAR_BETTER),
-    Race("Digits, default, no parameters", digits, {}, RELEASE, 0.95, error_share=1.02),
+    Race("Table 1, default, no parameters", table1(4000), {}, SPAMS, 1.8, **FAR_BETTER),
+    Race("Table 1, default, no parameters", table1(4000), {}, LAST, 0.95, error_share=1.02),
+    Race("Digits, default, no parameters", digits, {}, LASSO, 13, error="lost", **FAR_BETTER),
+    Race("Digits, default, no parameters", digits, {}, LAST, 0.95, error_share=1.02),
     Race("20 non-zeros, default, lam and rho", easy, AUTO, SPAMS, 1),
     Race("20 non-zeros, default, no parameters", easy, {}, SPAMS, 0.7),
     Race("Patches, paper", patches(40_000), PAPER, SPAMS, 1),
-    Race("Patches, default, lam and rho", patches(20_000), AUTO, SPAMS, 0.2),
-    Race("Patches, default, lam and rho", patches(5000), AUTO, RELEASE, 1, **NO_COSTLIER),
-    Race("Patches, default, sigma", patches(4000), SIGMA, RELEASE, 1, **NO_WORSE),
+    Race("Patches, paper", patches(40_000), PAPER, LAST, 0.95, **NO_COSTLIER),
+    Race("Patches, default, lam and rho", patches(20_000), AUTO, SPAMS, 0.4),
+    Race("Patches, default, sigma", patches(20_000), SIGMA, SPAMS, 0.2),
     Race(
         "Patches, half masked, stepwise",
         patches(20_000),
@@ -114,10 +120,12 @@ RACES = [
         masked=True,
         **NO_COSTLIER,
     ),
+    Race("8 channels, stepwise", channels, STEPWISE | SHARED, SOMP, 1, **NO_WORSE),
+    Race("8 channels, default, no parameters", channels, SHARED, SOMP, 0.2, **NO_WORSE),
     Race("Wide, default, lam and rho", wide, AUTO, SKLEARN, 1, error_share=3),
     Race("Wide, default, no parameters", wide, {}, SKLEARN, 0.5, error_share=3),
     Race("NNLS, default, float64", nnls, AUTO, NNLS, 10, np.float64, **NO_WORSE),
-    Race("One signal a call, no parameters", table1(300), {}, RELEASE, 2, singly=True),
+    Race("One signal a call, no parameters", table1(300), {}, FIRST, 1.25, singly=True),
     Race("Table 1, paper, portable on NumPy", table1(1000), NUMPY, SKLEARN, 1, plotted=True),
     Race("Table 1, paper, portable on JAX", table1(1000), JAX, SKLEARN, 2),
     Race("Table 1, paper, portable on JAX", table1(1000), JAX, TORCH, 1, plotted=True),

@@ -16,10 +16,12 @@ import threading
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import problems
+import released
 
 import ampx
 
@@ -53,15 +55,22 @@ def latency() -> None:
     def fresh(code: str, **environment: str) -> float:
         timed = f"import time; t = time.perf_counter(); {code}; print(time.perf_counter() - t)"
         return float(
-            subprocess.check_output([sys.executable, "-c", timed], env=os.environ | environment)
+            subprocess.check_output(
+                [sys.executable, "-P", "-c", timed], env=os.environ | environment
+            )
         )
 
     print(f"import ampx: {np.median([fresh('import ampx') for _ in range(5)]):.2f} s")
-    first = "import ampx, numpy as np; ampx.solve(np.eye(50), np.eye(50)[:9])"
-    with tempfile.TemporaryDirectory() as cache:
-        for state in "cold", "warm":
-            took = fresh(first, NUMBA_CACHE_DIR=cache)
-            print(f"import and first solve, {state} cache: {took:.1f} s")
+    readme = (Path(__file__).parent.parent / "README.md").read_text()
+    example = readme.partition("```python")[2].partition("```")[0]
+    first = f"exec({example!r}, {{'print': lambda *_: 0}})"
+    for name, path in (
+        ("today", {}),
+        (released.LAST, {"PYTHONPATH": str(released.folder(released.LAST))}),
+    ):
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (fresh(first, NUMBA_CACHE_DIR=cache, **path) for _ in range(2))
+        print(f"the README's example, {name}: {cold:.1f} s with a cold cache, then {warm:.1f} s")
     problem = table1(500)
     matrix = ampx.prepare(problem.A)
     for label, options in ("paper", PAPER), ("default", OBJECTIVE), ("default, no parameters", {}):

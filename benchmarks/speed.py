@@ -1,6 +1,6 @@
 """ampx beside its peers: the same data, two threads each, whole warm calls, interleaved.
 
-python benchmarks/speed.py [--only WORD] [--plot FILE.png]
+python benchmarks/speed.py [--only WORDS ...] [--plot FILE.png]
 
 A ratio is the median of the pairs' ratios. With AMPX_BACKEND=cupy (or jax on a GPU machine), the
 rows that name no backend run there, transfers included.
@@ -57,6 +57,7 @@ def errors(x: np.ndarray, problem: Problem, race: Race) -> dict[str, float]:
     mse = float(ampx.metrics.mse(estimate, problem.truth).mean())
     assert mse < 0.9 * np.mean(problem.truth**2), "this answer is no better than zeros"
     objective = {"lam": problem.lam, "rho": problem.rho, "weights": race.measured(problem)}
+    objective["shared_support"] = problem.y.ndim == 3
     cost = float(ampx.metrics.cost(problem.A, problem.y, x, **objective).mean())
     return {"MSE": mse, "lost": problems.share_lost(estimate, problem.truth), "cost": cost}
 
@@ -65,7 +66,8 @@ def run(race: Race, seed: int, pairs: int) -> tuple[float, Side, Side]:
     problem = race.problem(seed).astype(race.dtype)
     options = race.arguments(problem)
     calls = our_call(race, problem, options), race.peer.make(problem, race)
-    answers = [peers.dense(call()) for call in calls]  # which also warms both up
+    shape = *problem.y.shape[:-1], -1
+    answers = [peers.dense(call()).reshape(shape) for call in calls]  # which also warms both up
     seconds = np.array([[timed(call) for call in calls] for _ in range(pairs)])
     ours, theirs = (
         Side(1e3 * float(np.median(times)) / len(x), errors(x, problem, race))
@@ -101,7 +103,7 @@ def draw(results: list[tuple[Race, Side, Side]], path: str) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help="run the rows whose name holds this")
+    parser.add_argument("--only", nargs="+", default=[""], help="the rows whose name holds one")
     parser.add_argument("--pairs", type=int, default=7)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", help="draw error against time into this file")
@@ -111,7 +113,7 @@ def main() -> int:
     print("| Work | ms a signal | Error | Peer | ms a signal | Error | Speed-up | Floor |")
     print("|---" * 8 + "|")
     results, missed = [], 0
-    for race in (race for race in RACES if args.only in race.name):
+    for race in (race for race in RACES if any(word in race.name for word in args.only)):
         ratio, ours, theirs = run(race, args.seed, args.pairs)
         results.append((race, ours, theirs))
         accurate = ours.errors[race.error] <= race.error_share * theirs.errors[race.error]
