@@ -12,10 +12,9 @@ from numpy.linalg import LinAlgError
 from ampx._base.engine import Step
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Factor, Fit, Namespace, Options, Task
-from ampx._base.rows import choose_rows, count_true, count_up, full, gather, map_arrays, take_rows
+from ampx._base.rows import choose_rows, count_true, count_up, gather, map_arrays, take_rows
 from ampx._inference import passing
-from ampx._search import descent
-from ampx._search import walk as _walk
+from ampx._search import descent, sampler
 
 MOVES_PER_CHECK = 8  # each check reads two numbers on the host, and so makes a GPU wait
 ROUNDS_PER_CHECK = 4  # of message passing
@@ -85,18 +84,17 @@ class EagerEngine:
             advance, functools.partial(descent.finish, self, options=options), state, problem
         )
 
-    def walk(self, matrix: Dense, stretch: Any, tally: Any, rules: Any, options: Options) -> Any:
-        def advance(walker: _walk.Walker, course: _walk.Course) -> _walk.Walker:
-            walker = walker._replace(state=self._with_room(walker.state, options))
+    def sample(self, matrix: Dense, chain: Any, config: Any, options: Options) -> Any:
+        def advance(state: sampler.Sampler, fixed: Any) -> sampler.Sampler:
+            state = state._replace(state=self._with_room(state.state, options))
             for _ in range(self.moves_per_check):
                 self.checkpoint()
-                walker = _walk.step(self, walker, course, rules, options)
-            return walker
+                state = sampler.step(self, state, fixed, config, options)
+            return state
 
-        course = _walk.pose(self.xp, matrix, stretch, options)
-        k = self._slots_for(stretch.start != 0, 0, options)
-        first = _walk.begin(self, course, tally, k, options)
-        return self._run(advance, lambda walker, _: walker.tally, first, course)
+        fixed = sampler.pose(self.xp, matrix, chain)
+        first = sampler.begin(self, fixed, self._slots_for(chain.start != 0, 0, options), options)
+        return self._run(advance, lambda state, _: sampler.finish(self, state), first, fixed)
 
     def _slots_for(self, support: Array, moves: int, options: Options) -> int:
         largest = int(self.xp.max(count_true(self.xp, support, self.xp.int32)))
@@ -120,16 +118,6 @@ class EagerEngine:
 
     def first_true(self, mask: Array, k: int) -> Array:
         return self.xp.argsort(self.xp.astype(~mask, self.xp.int8), axis=1, stable=True)[:, :k]
-
-    def mark(self, columns: Array, chosen: Array, p: int) -> Array:
-        xp, n = self.xp, columns.shape[0]
-        columns = xp.where(chosen, columns, p)  # a spare column takes the rest
-        marked = full(xp, (n, p + 1), False, chosen)
-        try:
-            marked[count_up(xp, n, columns)[:, None], columns] = True
-        except IndexError:  # the standard does not ask for this kind of assignment
-            return xp.any(columns[:, :, None] == count_up(xp, p, columns), axis=1)
-        return marked[:, :p]
 
     def inverse_cholesky(self, blocks: Array) -> Array:
         xp, half = self.xp, blocks.shape[0] // 2

@@ -131,7 +131,7 @@ def test_past_the_limit_the_marginals_are_kept_and_honest(posterior):
     A, y, x, *_ = problems.table1(20, k=512, q=128)
     found, stable = marginals(A, y[:, None], posterior=posterior)
     error = squared_error(found.mean[:, 0], x).sum()
-    assert stable.all() if posterior else stable.mean() < 0.5
+    assert stable.all()
     assert error < 0.92 * np.sum(x**2)
     assert error == pytest.approx(found.variance.sum(), rel=0.35)
 

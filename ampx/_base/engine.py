@@ -49,8 +49,8 @@ class Engine(Protocol):
     def search(self, matrix: Any, task: Task, options: Options) -> Fit:
         """Search from ``task.start`` to a local minimum."""
 
-    def walk(self, matrix: Any, stretch: Any, tally: Any, rules: Any, options: Options) -> Any:
-        """Walk a stretch, and return the new tally. May overwrite the old one."""
+    def sample(self, matrix: Any, chain: Any, config: Any, options: Options) -> Any:
+        """Run each signal's chain over supports, and return its moments."""
 
     def exchange(self, iterates: Any, observed: Any, config: Any) -> Any:
         """Pass messages until each signal's iterates are settled."""
@@ -63,9 +63,6 @@ class Engine(Protocol):
 
     def first_true(self, mask: Array, k: int) -> Array:
         """The columns of each row's first k true entries; any column where it has fewer."""
-
-    def mark(self, columns: Array, chosen: Array, p: int) -> Array:
-        """An (n, p) mask that holds at each row's chosen columns."""
 
     def inverse_cholesky(self, blocks: Array) -> Array:
         """L⁻¹ for each block L Lᴴ. Where that fails the result may be anything."""

@@ -86,6 +86,8 @@ class Dense(Matrix, Protocol):
     def rotation(self) -> "Spectrum":
         """The `Rotated` form, if the analysis was asked for it."""
 
+    def has_rotation(self) -> bool: ...
+
     def for_search(self) -> "Dense":
         """Without the parts that a search has no use for, and would only carry along."""
 
@@ -215,6 +217,9 @@ class Prepared(NamedTuple):
     def rotation(self) -> Spectrum:
         assert self.spectrum is not None
         return self.spectrum
+
+    def has_rotation(self) -> bool:
+        return self.spectrum is not None
 
     def for_search(self) -> "Prepared":
         return self._replace(spectrum=None)

@@ -49,6 +49,9 @@ class Weighted(NamedTuple):
         assert self.spectrum is not None
         return self.spectrum
 
+    def has_rotation(self) -> bool:
+        return self.spectrum is not None
+
     def for_search(self) -> "Weighted":
         return self._replace(spectrum=None)
 

@@ -1,39 +1,27 @@
-"""The prior that a fit suggests, and how well a fit explains y, whichever prior found it."""
+"""The prior that a fit suggests, and the evidence for a fit, whichever prior found it."""
 
 import math
-from typing import NamedTuple
 
 from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Fit, Namespace, Options
 from ampx._base.rows import count_true, energy, full, magnitude, power, total
-from ampx._inference.model import Model, noise_floor, slab_energy
+from ampx._inference.model import Model, complete, noise_floor, slab_energy
+from ampx._inference.problem import Problem
 
-# Before seeing y, we expect it to be mostly signal. Noise above this share of its power is held
-# against a fit as if this many further measurements had shown none. That decides only where the
-# measurements are few, or cannot tell signal from noise at all, as with an orthogonal matrix.
-QUIET_NOISE = 0.01
-QUIET_MEASUREMENTS = 3.0
-LOUDEST = QUIET_MEASUREMENTS * math.log(1 + 1 / QUIET_NOISE)  # what that adds if all of y is noise
+# The prior on the noise. Before seeing y, we expect it to be mostly signal: noise above this share
+# of its power is held against a fit as if this many further measurements had shown none. That
+# decides only where measurements are few or cannot tell signal from noise, as with an orthogonal A.
+NOISE_PRIOR_SHARE = 0.01
+NOISE_PRIOR_ROWS = 3.0
 
 # Noise has to have some size, among many decades, and a fit without any needs no such coincidence.
-# This is its advantage in `surprise`, for noise within this factor of the floor of rounding.
+# This is its advantage in −2 log evidence, for noise within this factor of the floor of rounding.
 EXACT_ADVANTAGE = 8.0
 EXACT_NOISE = 64.0
 
-NARROWEST_SLAB = 4.0  # in σ²: a slab no wider than the noise could not be told from the spike
+NARROWEST_SLAB = 4.0  # in σ², for one channel: a narrower slab could not be told from the spike
 SPARE_ATOMS = 1.25  # with up to this many atoms a rank, x may well be dense
-
-
-class Case(NamedTuple):
-    """Signals whose prior is to be estimated."""
-
-    matrix: Dense
-    y: Array  # (n, c, q)
-    known: Model
-    column_energy: Array  # (m, p) the energy of each column of A over their mean
-    rows: Array  # (n, 1) the measurements that count
-    rank: Array  # (m, 1)
 
 
 def count_rows(engine: Engine, matrix: Dense, y: Array) -> tuple[Array, Array]:
@@ -66,9 +54,9 @@ def count_rows(engine: Engine, matrix: Dense, y: Array) -> tuple[Array, Array]:
     return xp.where(silent & (rank < p), dependent, rows), usable
 
 
-def may_be_dense(case: Case) -> Array:
+def may_be_dense(problem: Problem, rank: Array = None) -> Array:
     """Whether y would determine x, or nearly, with every atom in use: (m, 1)."""
-    return case.column_energy.shape[1] <= SPARE_ATOMS * case.rank + 1
+    return problem.matrix.shape[-1] <= SPARE_ATOMS * (problem.rank if rank is None else rank) + 1
 
 
 def size(xp: Namespace, fit: Fit) -> Array:
@@ -76,42 +64,51 @@ def size(xp: Namespace, fit: Fit) -> Array:
     return count_true(xp, magnitude(xp, fit.x) > 0, fit.cost.dtype)
 
 
-def estimate(xp: Namespace, case: Case, fit: Fit) -> Model:
-    """The prior that explains a fit best, by MacKay's rules. `case.known` is not consulted."""
-    misfit, freedom = fit.misfit[:, None], fit.dof[:, None]
-    return from_moments(xp, case, power(xp, fit.x), misfit, freedom, size(xp, fit))
+def estimate_noise(
+    xp: Namespace, problem: Problem, misfit: Array, dof: Array, x_energy: Array
+) -> Array:
+    """σ² by MacKay's rule: the misfit over the measurements that the fit has not used up."""
+    noise = misfit / (problem.y.shape[1] * xp.maximum(problem.rows - dof, 0.5))
+    return xp.maximum(noise, _rounding(xp, problem, x_energy))
 
 
-def from_moments(
-    xp: Namespace, case: Case, squares: Array, misfit: Array, freedom: Array, k: Array
+def estimate_prior(
+    xp: Namespace, problem: Problem, squares: Array, misfit: Array, dof: Array, k: Array
 ) -> Model:
-    """`estimate`, from each atom's |x|² and the other figures of a fit, or from their averages."""
-    c, p = case.y.shape[1], squares.shape[1]
-    noise = misfit / (c * xp.maximum(case.rows - freedom, 0.5))
-    noise = xp.maximum(noise, _rounding(xp, case, total(xp, squares)))
-    slab = slab_energy(xp, squares, case.column_energy) / (c * xp.maximum(freedom, 1.0))
-    narrowest = NARROWEST_SLAB * (noise if case.known.noise is None else case.known.noise)
+    """The prior from each atom's |x|² and the figures of a fit, or from their averages.
+
+    A known σ² is kept. The other two are estimates even if they are known: see `complete`.
+    """
+    c, p = problem.y.shape[1], squares.shape[1]
+    noise = estimate_noise(xp, problem, misfit, dof, total(xp, squares))
+    noise = complete(problem.known, Model(noise)).noise + xp.zeros_like(noise)
+    slab = slab_energy(xp, squares, problem.column_energy) / (c * xp.maximum(dof, 1.0))
+    # The energy of c channels varies by chance as 1 / √c, so many of them can show a weak slab.
+    slab = xp.maximum(slab, NARROWEST_SLAB / math.sqrt(c) * noise)
     # A κ above ½ can make atoms free, which is sound only if y could determine them all.
-    most = xp.where(case.rank < p, 0.5, xp.ones_like(k) - 0.5 / p)
-    return Model(noise, xp.minimum(xp.maximum(k, 0.5) / p, most), xp.maximum(slab, narrowest))
+    most = xp.where(problem.rank < p, 0.5, xp.ones_like(k) - 0.5 / p)
+    return Model(noise, xp.minimum(xp.maximum(k, 0.5) / p, most), slab)
 
 
-def _rounding(xp: Namespace, case: Case, x_energy: Array) -> Array:
+def prior_of_fit(xp: Namespace, problem: Problem, fit: Fit) -> Model:
+    squares, misfit, dof = power(xp, fit.x), fit.misfit[:, None], fit.dof[:, None]
+    return estimate_prior(xp, problem, squares, misfit, dof, size(xp, fit))
+
+
+def _rounding(xp: Namespace, problem: Problem, x_energy: Array) -> Array:
     """The variance that rounding gives y and A x, which is larger where the atoms cancel."""
-    return noise_floor(xp, case.y) * xp.maximum(x_energy / (case.y.shape[1] * case.rows), 1.0)
+    entries = problem.y.shape[1] * problem.rows
+    return noise_floor(xp, problem.y) * xp.maximum(x_energy / entries, 1.0)
 
 
-def is_exact(xp: Namespace, case: Case, fit: Fit) -> Array:
+def is_exact(xp: Namespace, problem: Problem, fit: Fit) -> Array:
     """Whether a fit leaves nothing but rounding, and that is no matter of course: (n, 1)."""
-    return _is_exact(case, fit, size(xp, fit), _rounding(xp, case, energy(xp, fit.x)))
+    rounding = problem.y.shape[1] * problem.rows * _rounding(xp, problem, energy(xp, fit.x))
+    exact = fit.misfit[:, None] <= EXACT_NOISE * rounding
+    return exact & ((size(xp, fit) < problem.rows) | may_be_dense(problem))  # any `rows` atoms fit
 
 
-def _is_exact(case: Case, fit: Fit, k: Array, rounding: Array) -> Array:
-    exact = fit.misfit[:, None] <= (EXACT_NOISE * case.y.shape[1]) * case.rows * rounding
-    return exact & ((k < case.rows) | may_be_dense(case))  # any `rows` atoms fit
-
-
-def surprise(xp: Namespace, case: Case, fit: Fit, options: Options) -> Array:
+def deviance(xp: Namespace, problem: Problem, fit: Fit, options: Options) -> Array:
     """−2 log p(y, support), less a constant, with the coefficients integrated out: (n,).
 
     Unlike the cost, it can compare fits that were found under different priors. It charges for the
@@ -119,41 +116,35 @@ def surprise(xp: Namespace, case: Case, fit: Fit, options: Options) -> Array:
     large coefficients that cancel.
     """
     k, p = size(xp, fit), fit.x.shape[2]
-    unexplained = (fit.misfit + fit.shrinkage)[:, None]
-    floor = _rounding(xp, case, energy(xp, fit.x))
-    value = _surprise_of_noise(xp, case, unexplained, floor, options)
-    if case.known.noise is None:
-        value = value - EXACT_ADVANTAGE * xp.astype(_is_exact(case, fit, k, floor), value.dtype)
+    unexplained, entries = (fit.misfit + fit.shrinkage)[:, None], options.channels * problem.rows
+    if problem.known.noise is None:
+        floor = _rounding(xp, problem, energy(xp, fit.x))
+        noise = xp.maximum(unexplained / entries, floor)
+        usual = xp.maximum(NOISE_PRIOR_SHARE * energy(xp, problem.y) / entries, floor)
+        value = options.parts * entries * (1 + xp.log(noise))
+        value = value + NOISE_PRIOR_ROWS * xp.log(1 + noise / usual)
+        value = value - EXACT_ADVANTAGE * xp.astype(is_exact(xp, problem, fit), value.dtype)
+    else:
+        noise = problem.known.noise
+        value = options.parts * (unexplained / noise + entries * xp.log(noise))
     value = value + options.parts * options.channels * fit.log_det[:, None]
     if options.nonneg:  # a half-Gaussian slab has twice the density
         value = value - 2 * math.log(2) * k
 
-    kappa = case.known.kappa
+    kappa = problem.known.kappa
     if kappa is None:  # every size is as likely as any other, and every support of one size
         choices = math.lgamma(p + 1) - total(xp, _log_factorial(xp, xp.concat([k, p - k], axis=1)))
     else:
-        log_odds = xp.log1p(-kappa) - xp.log(kappa)
-        choices = total(xp, xp.where(magnitude(xp, fit.x) > 0, log_odds, 0.0))
+        choices = -total(xp, xp.where(magnitude(xp, fit.x) > 0, xp.log(kappa), xp.log1p(-kappa)))
     return (value + 2 * choices)[:, 0]
 
 
-def as_noise(xp: Namespace, case: Case, options: Options) -> Array:
-    """The `surprise` of an empty support, were σ unknown."""
-    entries = options.channels * case.rows
-    noise = xp.maximum(energy(xp, case.y) / entries, noise_floor(xp, case.y))
-    return (options.parts * entries * (1 + xp.log(noise)) + LOUDEST)[:, 0]
-
-
-def _surprise_of_noise(
-    xp: Namespace, case: Case, unexplained: Array, floor: Array, options: Options
-) -> Array:
-    entries, noise = options.channels * case.rows, case.known.noise
-    if noise is None:
-        noise = xp.maximum(unexplained / entries, floor)
-        quiet = xp.maximum(QUIET_NOISE * energy(xp, case.y) / entries, floor)
-        loudness = QUIET_MEASUREMENTS * xp.log(1 + noise / quiet)
-        return options.parts * entries * (1 + xp.log(noise)) + loudness
-    return options.parts * (unexplained / noise + entries * xp.log(noise))
+def lead_over_noise(xp: Namespace, problem: Problem, deviance: Array, options: Options) -> Array:
+    """Twice the log Bayes factor of a fit against white noise, for each measurement: (n, 1)."""
+    entries = options.channels * problem.rows
+    noise = xp.maximum(energy(xp, problem.y) / entries, noise_floor(xp, problem.y))
+    of_noise = options.parts * entries * (1 + xp.log(noise))
+    return (of_noise - deviance[:, None]) / (options.parts * problem.rows)
 
 
 def _log_factorial(xp: Namespace, k: Array) -> Array:

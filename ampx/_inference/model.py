@@ -72,7 +72,9 @@ def slab_energy(xp: Namespace, squares: Array, column_energy: Array) -> Array:
     return total(xp, squares / xp.maximum(column_energy, 1 / PROHIBITIVE))
 
 
-def leaning(xp: Namespace, model: Model, lean: Array) -> Model:
-    """The prior with `lean` added to each atom's log-odds."""
-    odds = model.kappa / (1 - model.kappa) * xp.exp(lean)
+def with_log_odds(xp: Namespace, model: Model, log_odds: Array) -> Model:
+    """The prior with a term added to each atom's log-odds; or as it is, for None."""
+    if log_odds is None:
+        return model
+    odds = model.kappa / (1 - model.kappa) * xp.exp(log_odds)
     return model._replace(kappa=clamp(xp, odds / (1 + odds), 1e-12, MOST_LIKELY))

@@ -15,7 +15,6 @@ from ampx._inference.neighbours import Strengths
 ROUNDS = 64
 FIRST_NOISE = 0.05**2  # as a share of y's power; starting high loses signals that are recoverable
 FIRST_LOAD = 0.6  # non-zeros assumed at first, as a share of those that are recoverable
-MOST_LOAD = 1.5  # rounds that end with more have fitted the noise
 POSTERIOR_TOLERANCE = 0.25  # where the marginals are the product, and no search polishes them
 HIGHEST_KAPPA = 0.9999  # of one atom on a grid, so that its odds stay finite
 
@@ -60,9 +59,7 @@ def pass_messages(
 ) -> tuple[Marginals, Model, Array]:
     """Each signal's marginals and prior, and whether its rounds were stable: (n,).
 
-    Rounds are unstable if they diverged, and the marginals are then zero. As the start of a search,
-    they are also unstable if they found more atoms than y can locate. Those marginals are kept,
-    since their variance still says how little is known.
+    Rounds are unstable if they diverged, and the marginals are then zero.
 
     `rows` is the (n, 1) number of measurements that count, and `known` holds what is given of the
     prior. `rho`, if given, is a covariate of the atoms' log-odds, and each signal learns its
@@ -112,13 +109,10 @@ def pass_messages(
     iterates = engine.exchange(iterates, observed, config)
 
     stable = xp.isfinite(xp.sum(iterates.state, axis=1, keepdims=True) + energy(xp, iterates.mean))
-    if options.posterior or grid is not None:
-        stable = stable & _explains(xp, iterates, observed, c * power)
+    stable = stable & _explains(xp, iterates, observed, c * power)
     parts = iterates.mean, iterates.variance, iterates.probability
     if engine.maybe(~stable):
         parts = tuple(xp.where(stable[:, None, :], part, 0.0) for part in parts)
-    if config.learn_odds and not (config.learn_odds_slope or options.posterior or grid):
-        stable = stable & (_unpack(iterates.state).kappa * p <= MOST_LOAD * limit)
     first = first._replace(noise=power / rows)  # with no atoms, all of y is noise
     last = _unpack(xp.where(stable, iterates.state, xp.concat(first, axis=1)))
     if grid is not None:

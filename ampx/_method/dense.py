@@ -1,37 +1,134 @@
-"""The method for a matrix whose entries are at hand."""
+"""The method for a matrix whose entries are at hand: one loop over the starts in `starts.py`.
 
+From each start it alternates a search with an update of the prior, which a given rho skips, and it
+keeps the best fit by one score. Every choice depends on A and that signal alone.
+"""
+
+import functools
+import warnings
 from dataclasses import replace
 
 from ampx._base.engine import Engine
-from ampx._base.records import Options, Task, default_max_iter
-from ampx._inference.model import penalties
+from ampx._base.records import Array, Fit, Namespace, Options, Task, default_max_iter
+from ampx._base.rows import energy, magnitude
+from ampx._base.status import Status
+from ampx._inference import evidence
+from ampx._inference.model import Model, noise_floor, penalties, recoverable
 from ampx._inference.problem import Estimate, Problem
-from ampx._method import doubt, estimated, given
+from ampx._method import starts, variance
+from ampx._method.state import Candidate, Run, State, blank_state, prior_of
+from ampx._search.conditioning import review_status
+from ampx._search.warm import search
+
+NOISE_STEP = 4.0  # a run goes on while σ² moves by this factor; the greedy path makes it fall so
+MOST_SEARCHES = 30  # in a run: enough such steps from all of y down to float64's rounding
+OVERSHOOT = 8  # the greedy path ends this many atoms past twice the size of a convincing fit
+
+# Two fits tie within this deviance, or this many eps of their cost, and the earlier stays.
+# Otherwise rounding would choose between two routes to one support.
+TIED_DEVIANCE, TIED_COST = 0.5, 256
 
 
 def estimate(engine: Engine, problem: Problem, options: Options) -> Estimate:
-    xp, (matrix, y, column_energy, known, ridge, rho, init, *_) = engine.xp, problem
-    start = None if init is None else xp.abs(init)
-    model, fit, marginals = known, None, None
-    if options.posterior:
-        marginals, noise, status = estimated.average(
-            engine, matrix, y, known, column_energy, options
-        )
-        return Estimate(None, known._replace(noise=noise), marginals, status)
-    if rho is not None:
-        task = Task(y, ridge, rho, start, None)
-        fit, marginals = given.minimise(engine, matrix, task, known, options)
+    """The sparse fit with its prior, and the marginals if the method finds any."""
+    xp, matrix, y = engine.xp, problem.matrix, problem.y
+    unknown = options.grid is not None or any(part is None for part in problem.known)
+    learning = problem.rho is None and unknown
+    if options.multi_start and not (learning and problem.init is not None):
+        fit, model, marginals = _from_every_start(engine, problem, options)
     else:
-        own_start = options.multi_start and start is None
-        if own_start or options.grid or any(part is None for part in known):
+        model, marginals, objective = problem.known, None, (problem.ridge, problem.rho)
+        if learning:  # the prior is the same whatever the method, its start and its limits
             slots = min(matrix.shape[1:])
-            free = replace(
-                options, method="auto", max_support=slots, max_iter=default_max_iter(slots)
-            )
-            fit, model, marginals = estimated.infer(
-                engine, matrix, y, known, column_energy, options if own_start else free
-            )
-        if fit is None or not own_start:
-            task = Task(y, *penalties(xp, model, column_energy, options), start, None)
-            fit = given.search(engine, matrix, task, options)
-    return Estimate(fit, model, marginals, doubt.review_status(engine, matrix, y, fit))
+            limits = {"max_support": slots, "max_iter": default_max_iter(slots)}
+            default = replace(options, method="auto", **limits)
+            _, model, marginals = _from_every_start(engine, problem._replace(init=None), default)
+        if problem.rho is None:
+            objective = penalties(xp, model, problem.column_energy, options)
+        start = None if problem.init is None else xp.abs(problem.init)
+        fit = search(engine, matrix, Task(y, *objective, start, None), options)
+    if options.posterior:  # a search's limits are no concern of the mean
+        status = xp.where(fit.status == int(Status.ILL_CONDITIONED), fit.status, 0)
+        return Estimate(None, model, marginals, status)
+    return Estimate(fit, model, marginals, review_status(engine, matrix, y, fit))
+
+
+def _from_every_start(engine: Engine, problem: Problem, options: Options) -> tuple:
+    xp, matrix = engine.xp, problem.matrix
+    if problem.rows is None:
+        rows, rank = evidence.count_rows(engine, matrix, problem.y)
+        problem = problem._replace(rows=rows, rank=rank)
+    elif problem.rank is None:
+        problem = problem._replace(rank=xp.minimum(problem.rows, float(min(matrix.shape[1:]))))
+    if options.grid is not None and not engine.maybe(matrix.rotation().is_random_like()):
+        message = "grid has no effect, because A is small or its atoms are correlated: leave it out"
+        warnings.warn(message, UserWarning, stacklevel=1)
+
+    def run(state: State, problem: Problem) -> State:
+        step = functools.partial(_search_and_update, engine, options)
+        light = problem._replace(matrix=matrix.for_search())
+        rounds = MOST_SEARCHES if problem.rho is None and problem.known.noise is None else 1
+        ended = engine.iterate(step, state.run, light, rounds)
+        return state._replace(run=ended._replace(done=xp.ones_like(ended.done)))
+
+    state = blank_state(xp, problem, options)
+    listed = [
+        functools.partial(start, engine, options) for start in starts.listed(problem, options)
+    ]
+    if options.posterior and len(listed) == 1:  # message passing, whose marginals need no search
+        state = listed[0](state, problem)
+    else:
+        state = engine.in_turn(tuple(listed), run, state, problem)
+    fit, model, _ = state.run.best
+    model = model if problem.rho is not None else prior_of(xp, problem, state.run, model)
+    return fit, model, variance.marginals(engine, problem, state, options)
+
+
+def _search_and_update(engine: Engine, options: Options, run: Run, problem: Problem) -> Run:
+    """One search, which is kept if it is the best so far, and the prior for the next."""
+    xp, objective = engine.xp, (problem.ridge, problem.rho)
+    if problem.rho is None:
+        prior = prior_of(xp, problem, run, run.model)
+        objective = penalties(xp, prior, problem.column_energy, options)
+    task = Task(problem.y, *objective, run.start, run.done, run.moves)
+    fit = search(engine, problem.matrix, task, options)
+
+    if problem.rho is None:
+        score, tie = evidence.deviance(xp, problem, fit, options), TIED_DEVIANCE
+    else:
+        cut_short = (fit.status == int(Status.MAX_ITER)) & (fit.n_iter < options.max_iter)
+        score = xp.where(cut_short, xp.inf, fit.cost)
+        tie = TIED_COST * float(xp.finfo(score.dtype).eps) * score
+    better = (score + tie < run.best.score) | ~(run.best.score < xp.inf) | run.final
+    run = run._replace(best=engine.choose(better, Candidate(fit, run.model, score), run.best))
+    if problem.rho is not None or problem.known.noise is not None:
+        return run
+
+    used, misfit, dof = run.model.noise, fit.misfit[:, None], fit.dof[:, None]
+    noise = evidence.estimate_noise(xp, problem, misfit, dof, energy(xp, fit.x))
+    steady = (noise < NOISE_STEP * used) & (used < NOISE_STEP * noise)
+    done = steady[:, 0] | ~better
+    if not engine.maybe(run.cooling | ~done):
+        return run._replace(done=done)
+    model = evidence.prior_of_fit(xp, problem, fit)
+    if engine.maybe(run.cooling):
+        cooled, ended = _cool(xp, problem, run, fit, model, options)
+        model, done = engine.choose(run.cooling, (cooled, ended), (model, done))
+    start = starts.without_round_off(xp, magnitude(xp, fit.x))
+    return run._replace(start=start, model=model, final=xp.zeros_like(done), done=done)
+
+
+def _cool(
+    xp: Namespace, problem: Problem, run: Run, fit: Fit, estimates: Model, options: Options
+) -> tuple[Model, Array]:
+    """The next prior on the greedy path, and whether the path has come to its end."""
+    used, lowest = run.model.noise, noise_floor(xp, problem.y)
+    noise = xp.maximum(xp.minimum(estimates.noise, used / NOISE_STEP), lowest)
+    exhausted = (used <= lowest) | (NOISE_STEP**3 * used < estimates.noise)  # no atom is left
+
+    size, p = evidence.size(xp, fit), problem.matrix.shape[-1]
+    room = xp.minimum(recoverable(xp, problem.rows, p), problem.rows - 1)
+    crowded = size >= xp.minimum(room, float(options.max_support))
+    convincing = variance.chance_of_coincidence(xp, problem, run.best.score, options) == 0
+    overshot = convincing & (size > 2 * evidence.size(xp, run.best.fit) + OVERSHOOT)
+    return estimates._replace(noise=noise), (exhausted | crowded | overshot)[:, 0]

@@ -29,8 +29,7 @@ def is_estimating(signals: Signals, options: Options) -> bool:
 
 
 def needs_spectrum(signals: Signals, options: Options) -> bool:
-    own_start = options.multi_start and signals.init is None
-    return own_start or is_estimating(signals, options)
+    return options.multi_start or is_estimating(signals, options)
 
 
 def has_expected_error(signals: Signals, options: Options) -> bool:

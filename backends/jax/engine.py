@@ -13,8 +13,7 @@ from ampx._base.matrix import Dense
 from ampx._base.records import Array, Factor, Fit, Options, Task
 from ampx._base.rows import choose_rows, magnitude, take_rows
 from ampx._inference import passing
-from ampx._search import descent
-from ampx._search import walk as _walk
+from ampx._search import descent, sampler
 
 from .batching import factorise_each
 
@@ -138,26 +137,23 @@ class TracedEngine:
             progress = _stage(problem, progress, k, options, self.budget, self.on_cpu)
         return progress.fit
 
-    def walk(self, matrix: Dense, stretch: Any, tally: Any, rules: Any, options: Options) -> Any:
-        """One buffer of `max_support` slots serves: a step's work on the atoms outweighs it."""
+    def sample(self, matrix: Dense, chain: Any, config: Any, options: Options) -> Any:
+        """One buffer of `max_support` slots serves: a move's work on the atoms outweighs it."""
         k = options.max_support
 
-        def run(tally: Any, course: _walk.Course, real: Array) -> Any:
-            walker = _walk.begin(self, course, tally, k, options)
-            walker = walker._replace(state=walker.state._replace(done=~real))
-            return lax.while_loop(
-                lambda walker: ~jnp.all(walker.done),
-                lambda walker: _walk.step(self, walker, course, rules, options),
-                walker,
-            ).tally
+        def run(_: Any, fixed: Any, real: Array) -> Any:
+            first = sampler.begin(self, fixed, k, options)
+            last = lax.while_loop(
+                lambda state: ~jnp.all(state.done),
+                lambda state: sampler.step(self, state, fixed, config, options),
+                first._replace(state=first.state._replace(done=~real)),
+            )
+            return sampler.finish(self, last)
 
-        waiting, size = (
-            (tally.step < stretch.stop)[:, 0],
-            _group_size(self, tally.best, stretch.y.dtype, k),
-        )
-        return _in_groups(
-            self, run, tally, _walk.pose(jnp, matrix, stretch, options), waiting, size
-        )
+        blank = sampler.no_moments(jnp, chain.y, chain.start)
+        fixed, waiting = sampler.pose(jnp, matrix, chain), (chain.first < chain.stop)[:, 0]
+        size = _group_size(self, chain.start, chain.y.dtype, k)
+        return _in_groups(self, run, blank, fixed, waiting, size)
 
     def exchange(self, iterates: Any, observed: Any, config: Any) -> Any:
         step = functools.partial(passing.exchange, self.xp, config=config)
@@ -185,11 +181,6 @@ class TracedEngine:
         return (
             jnp.zeros((n, k), int).at[jnp.arange(n)[:, None], slot].set(jnp.arange(p), mode="drop")
         )
-
-    def mark(self, columns: Array, chosen: Array, p: int) -> Array:
-        rows = jnp.arange(len(columns))[:, None]
-        blank = jnp.zeros((len(columns), p), bool)
-        return blank.at[rows, jnp.where(chosen, columns, p)].set(True, mode="drop")
 
     def inverse_cholesky(self, blocks: Array) -> Array:
         def invert(block: Array) -> Array:

@@ -8,13 +8,13 @@ from ampx._base.matrix import Prepared
 from ampx._base.records import Array, Fit, Options, Task
 from ampx._inference.messages import Config
 from ampx._inference.passing import Iterates, Observed
-from ampx._search import draws
-from ampx._search.walk import Stretch, Tally
+from ampx._search.sampler import Chain, Moments, no_moments
 
 from .. import host, notice
 from ..namespace import amended
 from ..threads import Halt
-from . import dense, rounds, search, walk, workspace
+from . import dense, rounds, sampler, search, workspace
+from .vector import BYTES
 from .views import frozen, is_plain, one_channel
 
 # Without a Gram matrix, each of its rows is a pass over A. From this size on, and this many
@@ -74,26 +74,23 @@ class KernelEngine(host.HostEngine):
         self.checkpoint()
         return fit
 
-    def walk(
-        self, matrix: Any, stretch: Stretch, tally: Tally, rules: Any, options: Options
-    ) -> Tally:
-        if not is_plain(stretch.y.dtype, options.channels):
-            return super().walk(matrix, stretch, tally, rules, options)
-        (q, p), (y, *arrays, climate) = matrix.shape[1:], stretch
-        inputs = y[:, 0], *arrays, np.concatenate(climate, axis=1)
+    def sample(self, matrix: Any, chain: Chain, config: Any, options: Options) -> Moments:
+        if not is_plain(chain.y.dtype, options.channels):
+            return super().sample(matrix, chain, config, options)
+        (q, p), (y, *arrays) = matrix.shape[1:], chain
+        moments, padded = no_moments(self.xp, y, chain.start), -(-p // BYTES) * BYTES
         with workspace.borrow(q, p, options.max_support, y.dtype) as buffers:
-            walk.walk(
+            sampler.sample(
                 buffers,
                 dense.tables(matrix),
-                tuple(rules),
-                tuple(map(frozen, inputs)),
-                one_channel(tally),
-                frozen(draws.keys(p)),
-                frozen(draws.gumbels(p, options.real_dtype)),
+                tuple(config),
+                tuple(map(frozen, (y[:, 0], *arrays))),
+                one_channel(moments),
+                (np.empty((3, padded), y.dtype), np.empty((3, padded))),
                 self._halt,
             )
         self.checkpoint()
-        return tally
+        return moments
 
     def exchange(self, iterates: Iterates, observed: Observed, config: Config) -> Any:
         if config.dimensions > 1 and (config.nonneg or any(config.grid)):

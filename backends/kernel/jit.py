@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 from ampx._base import status
 from ampx._inference import messages as _messages
 from ampx._inference import neighbours as _neighbours
-from ampx._search import draws, tolerances
+from ampx._search import flips, tolerances
 
 from .linking import EntryCompiler, HelperCompiler
 
@@ -49,7 +49,7 @@ def borrow(function: Any) -> None:
 
 
 def _digest() -> str:
-    borrowed = _messages, _neighbours, draws, status, tolerances
+    borrowed = _messages, _neighbours, flips, status, tolerances
     shared = [Path(str(module.__file__)) for module in borrowed]
     sources = [*sorted(Path(__file__).parent.glob("*.py")), *shared]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]

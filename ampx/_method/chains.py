@@ -1,0 +1,147 @@
+"""The sampler's schedule: a short pilot, then long chains each of which updates the prior."""
+
+import math
+from typing import NamedTuple
+
+from ampx._base.engine import Engine
+from ampx._base.records import Array, Namespace, Options
+from ampx._base.rows import constant, full, power, squared, total
+from ampx._inference import evidence
+from ampx._inference.model import Marginals, Model, complete, noise_floor, penalties
+from ampx._inference.problem import Problem
+from ampx._method.state import Run
+from ampx._method.variance import chance_of_coincidence
+from ampx._search import flips
+from ampx._search.sampler import Chain, Moments
+from ampx._search.tolerances import PIVOT_NOISE
+
+PILOT_MOVES, CHAIN_MOVES, CHAINS = 32, 500, 4
+DOUBT = 15.0  # `solve` goes on after the pilot if the variance of x is this many σ² an atom
+CONV = 0.0
+WEAK_SLAB = 0.0  # in σ²
+
+# A chain magnifies the least change of its parameters. So estimates are rounded to this many steps
+# an octave, which drops the last bits, where a batch's sums differ from a single signal's.
+STEPS_AN_OCTAVE = 8
+
+
+class _Progress(NamedTuple):
+    marginals: Marginals
+    model: Model
+    start: Array  # (n, p) of the next chain
+    count: Array  # (n, 1) of the chains so far, with the pilot
+    done: Array
+
+
+def average(
+    engine: Engine, problem: Problem, run: Run, marginals: Marginals, options: Options
+) -> tuple[Marginals, Model]:
+    """The marginals and the prior, by Monte Carlo EM from the run's start and estimates.
+
+    Signals whose run is done keep those that they have.
+    """
+    xp, weight = engine.xp, options.parts * options.channels / 2
+    config = _config(xp, problem, options)._replace(det_weight=weight)
+    config = config._replace(learn_size=problem.known.kappa is None)
+
+    def step(old: _Progress, fixed: tuple[Problem, Array, Array]) -> _Progress:
+        problem, grid_log_odds, convincing = fixed
+        noise, kappa, slab = old.model
+        noise, kappa, slab = complete(
+            problem.known, Model(_round(xp, noise), kappa, _round(xp, slab))
+        )
+        # A ridge below rounding would no longer hold back large coefficients that cancel.
+        noise = xp.maximum(noise, PIVOT_NOISE * config.eps * slab) + xp.zeros_like(problem.rows)
+        ridge = penalties(xp, Model(noise, 0.5 + 0 * noise, slab), problem.column_energy, options)[
+            0
+        ]
+        bias = weight * xp.log(ridge) + math.log(2) * options.nonneg  # for a half-Gaussian slab
+        bias = bias if config.learn_size else bias + xp.log(kappa) - xp.log1p(-kappa)
+        bias = bias if grid_log_odds is None else bias + grid_log_odds
+        found = _sample(engine, problem, old, (ridge, bias, noise), config, options)
+
+        k = total(xp, found.probability)
+        squares = power(xp, found.mean) + xp.sum(found.between, axis=1)
+        dof = k - total(xp, ridge * found.within)
+        model = evidence.estimate_prior(xp, problem, squares, found.misfit, dof, k)
+        variance = found.between + (noise * found.within)[:, None, :]
+        new = Marginals(found.mean, variance, found.probability)
+        share = 1 / xp.astype(xp.maximum(old.count - 1, 1), k.dtype)  # the first long one burns in
+
+        done = old.done
+        if options.method == "auto" and not options.posterior:
+            sure = total(xp, xp.mean(variance, axis=1)) < DOUBT * noise * (k + 1)
+            done = (((sure & convincing) | (model.slab < WEAK_SLAB * noise)) & (old.count == 0))[
+                :, 0
+            ]
+        return _Progress(
+            _mix(xp, old.marginals, new, share), model, found.last, old.count + 1, done
+        )
+
+    first = _Progress(marginals, run.model, run.start, xp.zeros_like(run.moves), run.done)
+    convincing = chance_of_coincidence(xp, problem, run.best.score, options) <= CONV
+    fixed = problem._replace(matrix=problem.matrix.for_search()), run.grid_log_odds, convincing
+    return tuple(engine.iterate(step, first, fixed, CHAINS + 1)[:2])
+
+
+def cheapest_support(
+    engine: Engine, problem: Problem, start: Array, wanted: Array, options: Options
+) -> Array:
+    """The cheapest support that chains on a given cost see. Each starts from the best so far."""
+    xp, config = engine.xp, _config(engine.xp, problem, options)
+
+    def step(old: _Progress, problem: Problem) -> _Progress:
+        # The σ² for which a typical rho would be the price of an atom that noise just fails to pay.
+        # The mean is geometric, so that a few forbidden atoms do not decide it.
+        logs = xp.log(xp.maximum(problem.rho, noise_floor(xp, problem.y)))
+        noise = xp.exp(xp.mean(logs, axis=1, keepdims=True)) / (2 * math.log(config.p + 1))
+        bias = -xp.minimum(xp.maximum(problem.rho, 0.0) / noise, 1e15) * (options.parts / 2)
+        target = problem.ridge, bias + xp.zeros_like(problem.ridge), noise + 0 * problem.rows
+        found = _sample(engine, problem, old, target, config, options)
+        return old._replace(start=found.best, count=old.count + 1)
+
+    count = full(xp, (start.shape[0], 1), 1, start, xp.int32)
+    first = _Progress(None, Model(), start, count, ~wanted)
+    light = problem._replace(matrix=problem.matrix.for_search())
+    return engine.iterate(step, first, light, CHAINS).start
+
+
+def _config(xp: Namespace, problem: Problem, options: Options) -> flips.Config:
+    p, eps = problem.matrix.shape[-1], xp.finfo(problem.y.dtype).eps
+    return flips.Config(
+        options.nonneg, learn_size=False, det_weight=0.0, p=float(p), eps=float(eps)
+    )
+
+
+def _sample(
+    engine: Engine,
+    problem: Problem,
+    progress: _Progress,
+    target: tuple[Array, Array, Array],
+    config: flips.Config,
+    options: Options,
+) -> Moments:
+    """The next chain, for a ridge, a bias and a σ²."""
+    xp, (ridge, bias, noise) = engine.xp, target
+    first = progress.count * CHAIN_MOVES
+    stop = xp.where(progress.count == 0, first + PILOT_MOVES, first + CHAIN_MOVES)
+    stop = xp.where(progress.done[:, None], first, stop)
+    table = flips.uniforms((CHAINS + 1) * CHAIN_MOVES, options.real_dtype)
+    uniforms, precision = constant(xp, table[None], noise), options.parts / (2 * noise)
+    chain = Chain(problem.y, ridge, bias, precision, progress.start, first, stop, uniforms)
+    moments: Moments = engine.sample(problem.matrix, chain, config, options)
+    return moments
+
+
+def _mix(xp: Namespace, old: Marginals, new: Marginals, share: Array) -> Marginals:
+    """The marginals of a mixture, in which `new` has the (n, 1) share."""
+    change, each = new.mean - old.mean, share[:, None, :]
+    return Marginals(
+        mean=(1 - each) * old.mean + each * new.mean,
+        variance=(1 - each) * (old.variance + each * squared(xp, change)) + each * new.variance,
+        probability=(1 - share) * old.probability + share * new.probability,
+    )
+
+
+def _round(xp: Namespace, positive: Array) -> Array:
+    return 2 ** (xp.round(xp.log2(positive) * STEPS_AN_OCTAVE) / STEPS_AN_OCTAVE)
