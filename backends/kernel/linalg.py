@@ -77,6 +77,23 @@ def add_multiple(target: Array, weight: float, source: Array, length: int) -> No
 
 
 @inline
+def add_rows(target: Array, weights: Array, table: Array) -> None:
+    """target += weights @ table, for a padded target."""
+    (rows, length), step = table.shape, simd.lanes(table)
+    whole = length - length % (2 * step)
+    for j in range(0, whole, 2 * step):
+        even, odd = load(target, j), load(target, j + step)
+        for r in range(rows):
+            weight = simd.splat(weights, r)
+            even += weight * load(table, (r, j))
+            odd += weight * load(table, (r, j + step))
+        store(target, j, even)
+        store(target, j + step, odd)
+    for r in range(rows if whole < length else 0):
+        add_multiple(target[whole:], weights[r], table[r][whole:], length - whole)
+
+
+@inline
 def close_gap(row: Array, gap: int, length: int) -> None:
     """Drop element `gap` of a padded row: what follows, up to row[length], moves down by one."""
     for j in range(gap, length, simd.lanes(row)):

@@ -14,6 +14,8 @@ from .arrays import bare
 from .jit import borrow, entry, inline, routine
 from .simd import keep_first, load, load_first, store, store_first, total
 
+BLOCK = 8  # rows of the matrix that stay in the cache between their two products; at most a vector
+
 for _formula in (
     _messages.weigh,
     _messages.after_linear,
@@ -38,8 +40,21 @@ def _write(a: Array, state: State) -> None:
     a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10] = state
 
 
+@inline
+def _weigh(
+    state: State, y: Array, energies: Array, predicted: Array, j: int, left: int, sums: tuple
+) -> tuple:
+    """Turn a vector of `predicted` into the weighted residual, and add its terms to the sums."""
+    residual = load_first(y, j, left) - load_first(predicted, j, left)
+    weighted, a, b, c = _messages.weigh(state, load_first(energies, j, left), residual)
+    store_first(predicted, j, left, weighted)
+    return sums[0] + a, sums[1] + keep_first(b, left), sums[2] + c * c
+
+
 @routine
-def _conclude(config: Config, state: Array, information: float, dof: float, misfit: float) -> float:
+def _conclude(config: Config, state: Array, sums: tuple, rows: int) -> float:
+    """End the linear half, given the sums of `_weigh` over all rows. Returns the gain."""
+    information, dof, misfit = total(sums[0]) / rows, total(sums[1]) / rows, total(sums[2]) / rows
     new, gain = _messages.after_linear(simd, config, read_state(state), information, dof, misfit)
     _write(state, new)
     return gain
@@ -135,24 +150,15 @@ def linear_half(fields: tuple, arrays: tuple[Array, ...]) -> None:
     Those two have an entry for each of the `live` signals.
     """
     state, live, y, energy, predicted, gain = bare(arrays)
-    config, (_, rows, rank) = Config(*fields), y.shape
+    config, (_, rows, rank), zero = Config(*fields), y.shape, simd.full(y, 0)
     for place in range(len(live)):
         i = live[place]
         own, energies = read_state(state[i]), energy[i % len(energy)]
-        information = dof = misfit = simd.full(y, 0)
+        sums = zero, zero, zero
         for row in range(rows):
             for j in range(0, rank, simd.lanes(y)):
-                at, left = (place, row, j), rank - j
-                residual = load_first(y, (i, row, j), left) - load_first(predicted, at, left)
-                weighted, a, b, c = _messages.weigh(own, load_first(energies, j, left), residual)
-                store_first(predicted, at, left, weighted)
-                information, dof, misfit = (
-                    information + a,
-                    dof + keep_first(b, left),
-                    misfit + c * c,
-                )
-        sums = total(information) / rows, total(dof) / rows, total(misfit) / rows
-        gain[place] = _conclude(config, state[i], *sums)
+                sums = _weigh(own, y[i, row], energies, predicted[place, row], j, rank - j, sums)
+        gain[place] = _conclude(config, state[i], sums, rows)
 
 
 @entry
@@ -191,21 +197,28 @@ def prior_half(fields: tuple, arrays: tuple, pooled: Array | None, share: Array)
 
 @entry
 def all_rounds(fields: tuple, arrays: tuple, rounds: int, halt: Array) -> None:
-    """For single rows that share no products: each round reads the matrix once, row by row."""
-    iterates, rotated, energy, y, covariates, shift = bare(arrays)
-    config, extrinsic, state, p = Config(*fields), iterates[0], iterates[4], rotated.shape[2]
+    """For single rows that share no products: each round reads the matrix once, block by block.
+
+    The two rows of `room` are padded scratch.
+    """
+    iterates, rotated, energy, y, covariates, room = bare(arrays)
+    config, extrinsic, state, rank = Config(*fields), iterates[0], iterates[4], y.shape[2]
+    shift, weighted = room[:1], room[1]
     for i in range(len(extrinsic)):
         rows, energies = rotated[i % len(rotated)], energy[i % len(energy)]
         covariate = covariates[i % len(covariates)]
-        for _ in range(rounds):
-            own, information, dof, misfit = read_state(state[i]), 0.0, 0.0, 0.0
+        for round_ in range(rounds):
+            own, zero = read_state(state[i]), simd.full(y, 0)
+            sums = zero, zero, zero
             linalg.fill(shift[0], 0.0)
-            for r in range(len(rows)):
-                residual = y[i, 0, r] - linalg.dot(rows[r], extrinsic[i, 0], p)
-                weighted, a, b, c = _messages.weigh(own, energies[r], residual)
-                linalg.add_multiple(shift[0], weighted, rows[r], p)
-                information, dof, misfit = information + a, dof + b, misfit + c * c
-            gain = _conclude(config, state[i], information, dof, misfit)
+            for ahead in range(0, rank, BLOCK):
+                # Every other round goes backwards, and so begins with what is still in the cache.
+                first = (rank - 1) // BLOCK * BLOCK - ahead if round_ % 2 else ahead
+                block = rows[first : first + BLOCK]
+                linalg.dots(weighted, block, extrinsic[i, 0])
+                sums = _weigh(own, y[i, 0][first:], energies[first:], weighted, 0, len(block), sums)
+                linalg.add_rows(shift[0], weighted, block)
+            gain = _conclude(config, state[i], sums, 1)
             settled = denoise_signal(config, iterates, i, covariate, shift, gain, None, None, 1.0)
             if settled or halt[0]:
                 break

@@ -59,7 +59,7 @@ def _run(
     matrix, on_grid, arrays = observed.matrix, iterates.strengths is not None, iterates[:6]
     covariate = np.empty((1, 0), dtype) if observed.covariate is None else observed.covariate
     y, energies, covariate = map(frozen, (observed.y, matrix.energies(), covariate))
-    room = np.empty((1, -(-p // BYTES) * BYTES), dtype)  # padded to whole vectors
+    room = np.empty((2, -(-p // BYTES) * BYTES), dtype)  # padded to whole vectors
     if on_grid:
         count = np.zeros((n, 1), dtype) if observed.count is None else observed.count
         grid = iterates.strengths, frozen(count), *neighbours.stencil(config, observed.reach[0, 0])
