@@ -15,16 +15,19 @@ from .. import notice
 
 class _Library(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
+        """Numba's first round of optimisation, which the one in `_SelfContained` would repeat."""
         module.data_layout = self._final_module.data_layout
 
 
 class _SourceOnly(_Library):
-    def _optimize_final_module(self) -> None:
+    def add_ir_module(self, module: Any) -> None:
         # One huge function takes far longer to compile than its parts.
-        for function in self._final_module.functions:
-            inlined = any(b"alwaysinline" in attributes for attributes in function.attributes)
-            if function.name.startswith("_ZN4ampx") and not (inlined or function.is_declaration):
-                function.add_function_attribute("noinline")
+        for function in module.functions:
+            if not function.is_declaration and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
+    def _optimize_final_module(self) -> None:
         # Callers link a copy in which a function may come twice, and goes if it ends up unused.
         self._source = self._final_module.clone()
         for function in self._source.functions:
