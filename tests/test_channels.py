@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import LAM, RHO, N, P, Q, small
 
 import ampx
+from ampx._method import chains
 
 # complex, channels
 KINDS = {"complex": (True, None), "channels": (False, 3), "both": (True, 2)}
@@ -83,6 +84,16 @@ def test_engines_make_the_same_moves(kind, method, gram):
     assert_array_equal(kernel.status, portable.status)
     assert_allclose(kernel.x, portable.x, atol=1e-9)
     assert_allclose(kernel.cost, portable.cost)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_engines_sample_the_same_supports(kind, monkeypatch):
+    monkeypatch.setattr(chains, "CHAIN_MOVES", 40)
+    A, y, _, options = draw(kind, 7, q=19, p=37, k=5, n=3, sigma=0.2, overlap=0.9)
+    kernel, portable = (ampx.posterior(A, y, engine=e, **options) for e in ("kernel", "portable"))
+    assert np.any(np.abs(kernel.probability - 0.5) < 0.4)  # no one support holds all the weight
+    for field in "mean", "std", "probability", "sigma":
+        assert_allclose(getattr(kernel, field), getattr(portable, field), rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("n", [1, 6])

@@ -14,8 +14,7 @@ from .. import host, notice
 from ..namespace import amended
 from ..threads import Halt
 from . import dense, rounds, sampler, search, workspace
-from .vector import BYTES
-from .views import frozen, is_plain, one_channel
+from .views import for_channels, frozen
 
 # Without a Gram matrix, each of its rows is a pass over A. From this size on, and this many
 # signals, they do better to move in step and share each pass, as on the portable engine.
@@ -59,7 +58,7 @@ class KernelEngine(host.HostEngine):
         correlation = np.ascontiguousarray(matrix.adjoint(self.xp, task.y))
         misfit, cost, *measures = np.zeros((5, n), real)
         fit = Fit(correlation, misfit, cost, *np.zeros((2, n), np.int32), *measures)
-        y, *results = one_channel((task.y, *fit)) if is_plain(dtype, c) else (task.y, *fit)
+        y, *results = for_channels(task.y, *fit)
         with workspace.borrow(q, p, options.max_support, dtype, c) as buffers:
             search.search(
                 buffers,
@@ -75,20 +74,13 @@ class KernelEngine(host.HostEngine):
         return fit
 
     def sample(self, matrix: Any, chain: Chain, config: Any, options: Options) -> Moments:
-        if not is_plain(chain.y.dtype, options.channels):
-            return super().sample(matrix, chain, config, options)
-        (q, p), (y, *arrays) = matrix.shape[1:], chain
-        moments, padded = no_moments(self.xp, y, chain.start), -(-p // BYTES) * BYTES
-        with workspace.borrow(q, p, options.max_support, y.dtype) as buffers:
-            sampler.sample(
-                buffers,
-                dense.tables(matrix),
-                tuple(config),
-                tuple(map(frozen, (y[:, 0], *arrays))),
-                one_channel(moments),
-                (np.empty((3, padded), y.dtype), np.empty((3, padded))),
-                self._halt,
-            )
+        (_, c, q), p = chain.y.shape, matrix.shape[-1]
+        moments = no_moments(self.xp, chain.y, chain.start)
+        y, *results = for_channels(chain.y, *moments)
+        given = tuple(map(frozen, (y, *chain[1:])))
+        arrays = dense.tables(matrix), given, tuple(results), sampler.scratch(chain.y, p)
+        with workspace.borrow(q, p, options.max_support, y.dtype, c) as buffers:
+            sampler.sample(buffers, tuple(config), arrays, config.nonneg or None, self._halt)
         self.checkpoint()
         return moments
 

@@ -33,11 +33,6 @@ def inline(function: Any) -> Any:
     return _helper(function, forceinline=True)
 
 
-def paste(function: Any) -> Any:
-    """Make a function part of its one caller: LLVM optimises code again at each level of calls."""
-    return _helper(function, inline="always")
-
-
 def routine(function: Any) -> Any:
     """Compile a function that only compiled code calls."""
     return _helper(function)

@@ -1,33 +1,54 @@
 """The sampler for one signal at a time. It makes the moves that `ampx._search.sampler` makes."""
 
+import math
+
+import numpy as np
+
 from ampx._base.records import Array
 from ampx._search import flips
 from ampx._search.flips import STAYING_RATE, Config
 from ampx._search.tolerances import PIVOT_NOISE
 
-from . import factor, linalg, pending, search, simd
+from . import channels, factor, linalg, pending, search, simd
 from .arrays import bare
 from .dense import spell_out
-from .jit import borrow, entry, inline
-from .simd import load, load_first, store
+from .jit import borrow, entry, inline, routine
+from .simd import load, load_first, store, store_first
+from .vector import BYTES
 from .workspace import Workspace
 
 for _formula in flips.size_log_odds, flips.log_odds, flips.chance, flips.rate:
     borrow(_formula)
 
-CHANCE, LOG_ODDS, PROBABILITY = range(3)  # the padded rows of `by_atom`
-FIRST, SECOND, WITHIN = range(3)  # the rows of `sums`, whose float64 lets the variance cancel
+# The padded rows of the scratch table: three by atom, and three by slot.
+CHANCE, LOG_ODDS, PROBABILITY, SLOT_CHANCE, SLOT_LOG_ODDS, SLOT_RATE = range(6)
 
 
-@inline
+def scratch(y: Array, p: int) -> tuple[Array, ...]:
+    """The table, and sums of x, |x|² and (G_SS⁻¹)_jj, whose float64 lets the variance cancel."""
+    table = np.empty((6, -(-p // BYTES) * BYTES), y.real.dtype)
+    shape, wide = (y.shape[1], p), np.result_type(y, np.float64)
+    return table, np.zeros(shape, wide), np.zeros(shape), np.zeros(p)
+
+
+@routine
+def _begin(w: Workspace, atoms: Array, y: Array, ridge: Array, bias: Array, room: Array) -> None:
+    """`search.reset`. A chain magnifies rounding, and BLAS's Aᴴy would vary with the batch."""
+    for channel in range(channels.count(y)):
+        linalg.dots(channels.row(room, channel), atoms, channels.row(y, channel))
+    search.reset(w, room, ridge, bias)
+
+
+@routine
 def _unexplained(w: Workspace, atoms: Array, y: Array, ridge: Array, k: int) -> float:
     """The misfit, from the residual itself, plus the ridge term."""
-    residual, shrinkage = w.residual[0], 0.0
-    linalg.copy(residual, y)
+    unexplained = 0.0
+    for channel in range(channels.count(y)):
+        x = channels.row(w.coefficient, channel)
+        unexplained += search.find_residual(w, atoms, channels.row(y, channel), x, k)
     for j in range(k):
-        linalg.add_multiple(residual, -w.coefficient[j], atoms[w.atom_of_slot[j]], y.size)
-        shrinkage += ridge[w.atom_of_slot[j]] * w.coefficient[j] ** 2
-    return linalg.dot(residual, residual, y.size) + shrinkage
+        unexplained += ridge[w.atom_of_slot[j]] * channels.power_at(w.coefficient, j)
+    return unexplained
 
 
 @inline
@@ -41,41 +62,48 @@ def _most_negative_slot(w: Workspace, k: int) -> int:
     return slot
 
 
-@inline
+@routine
 def _rate_flips(
-    w: Workspace, config: Config, bias: Array, precision: float, k: int, by_atom: Array
+    w: Workspace,
+    config: Config,
+    nonneg: bool | None,
+    bias: Array,
+    precision: float,
+    k: int,
+    table: Array,
 ) -> float:
-    """Put each flip's rate into ``w.gain``, fill in `by_atom`, and return the sum of the rates."""
-    p, rate, step = bias.size, w.gain, simd.lanes(w.gain)
+    """Put each flip's rate into ``w.gain``, fill in the table, and return the sum of the rates."""
+    p, rate, step, least = bias.size, w.gain, simd.lanes(w.gain), PIVOT_NOISE * config.eps
     entering, room = flips.size_log_odds(simd, config, float(k)), k < len(w.atom_of_slot)
+    for j in range(0, p, step):  # two short loops overlap their steps better than one long one
+        pivot, own = simd.maximum(load(w.pivot, j), least), load_first(bias, j, p - j) + entering
+        gain = precision * channels.power(w.correlation, j) / pivot
+        store(table, (LOG_ODDS, j), flips.log_odds(simd, config, gain, pivot, own))
     for j in range(0, p, step):
-        c = load(w.correlation, j)
-        pivot = simd.maximum(load(w.pivot, j), PIVOT_NOISE * config.eps)
-        own = load_first(bias, j, p - j) + entering
-        log_odds = flips.log_odds(simd, config, precision * c * c / pivot, pivot, own)
-        chance = simd.keep_first(flips.chance(simd, log_odds), (p - j) * room)
-        if config.nonneg:
-            chance = simd.where(c > 0, chance, 0.0)
-        store(by_atom, (LOG_ODDS, j), log_odds)
-        store(by_atom, (CHANCE, j), chance)
+        chance = simd.keep_first(flips.chance(simd, load(table, (LOG_ODDS, j))), (p - j) * room)
+        if nonneg is not None:
+            chance = simd.where(load(w.correlation, j) > 0, chance, 0.0)
+        store(table, (CHANCE, j), chance)
+        pivot = simd.maximum(load(w.pivot, j), least)
         store(rate, j, simd.keep_first(flips.rate(simd, chance, pivot), p - j))
 
     # An atom in use gets the gain and the pivot with which it would come back.
-    leaving, by_slot = flips.size_log_odds(simd, config, k - 1.0), w.weights
+    leaving = flips.size_log_odds(simd, config, k - 1.0)
     for j in range(k):
-        by_slot[0, j] = bias[w.atom_of_slot[j]] + leaving
+        table[SLOT_LOG_ODDS, j] = bias[w.atom_of_slot[j]] + leaving
     for j in range(0, k, step):
-        x, pivot = load(w.coefficient, j), 1 / simd.maximum(load(w.inverse_diagonal, j), config.eps)
-        own = load_first(by_slot, (0, j), k - j)
-        log_odds = 0 - flips.log_odds(simd, config, precision * x * x * pivot, pivot, own)
+        pivot = 1 / simd.maximum(load(w.inverse_diagonal, j), config.eps)
+        gain = precision * channels.power(w.coefficient, j) * pivot
+        own = load_first(table, (SLOT_LOG_ODDS, j), k - j)
+        log_odds = 0 - flips.log_odds(simd, config, gain, pivot, own)
         chance = flips.chance(simd, log_odds)
-        store(by_slot, (0, j), log_odds)
-        store(by_slot, (1, j), 1 - chance)
-        store(by_slot, (2, j), flips.rate(simd, chance, pivot))
+        store(table, (SLOT_LOG_ODDS, j), log_odds)
+        store(table, (SLOT_CHANCE, j), 1 - chance)
+        store(table, (SLOT_RATE, j), flips.rate(simd, chance, pivot))
     for j in range(k):
         atom = w.atom_of_slot[j]
-        by_atom[LOG_ODDS, atom], by_atom[CHANCE, atom] = by_slot[0, j], by_slot[1, j]
-        rate[atom] = by_slot[2, j]
+        table[LOG_ODDS, atom], table[CHANCE, atom] = table[SLOT_LOG_ODDS, j], table[SLOT_CHANCE, j]
+        rate[atom] = table[SLOT_RATE, j]
 
     whole = simd.full(rate, 0)
     for j in range(0, p, step):
@@ -90,7 +118,7 @@ def _draw(rate: Array, p: int, draw: float) -> int:
     for j in range(0, p, step):
         block = simd.total(load(rate, j))
         if block > draw:
-            for atom in range(j, min(j + step, p)):
+            for atom in range(j, j + step):  # the rates end in zeros
                 draw -= rate[atom]
                 if draw < 0:
                     return atom
@@ -100,45 +128,64 @@ def _draw(rate: Array, p: int, draw: float) -> int:
 
 
 @inline
-def _count(w: Workspace, ridge: Array, k: int, weight: float, by_atom: Array, sums: Array) -> float:
+def _count(w: Workspace, ridge: Array, k: int, weight: float, sums: tuple) -> float:
     """Add the present support to the weighted sums. Returns its ridge term."""
+    table, first, second, within = sums
     for j in range(0, ridge.size, simd.lanes(ridge)):
-        added = load(by_atom, (PROBABILITY, j)) + weight * load(by_atom, (CHANCE, j))
-        store(by_atom, (PROBABILITY, j), added)
+        added = load(table, (PROBABILITY, j)) + weight * load(table, (CHANCE, j))
+        store(table, (PROBABILITY, j), added)
     shrinkage = 0.0
     for j in range(k):
-        atom, x = w.atom_of_slot[j], 1.0 * w.coefficient[j]
-        sums[FIRST, atom] += weight * x
-        sums[SECOND, atom] += weight * x * x
-        sums[WITHIN, atom] += weight * w.inverse_diagonal[j]
-        shrinkage += ridge[atom] * x * x
+        atom = w.atom_of_slot[j]
+        within[atom] += weight * w.inverse_diagonal[j]
+        for channel in range(channels.count(w.coefficient)):
+            x = 1.0 * channels.row(w.coefficient, channel)[j]
+            square = (x * simd.conj(x)).real
+            first[channel, atom] += weight * x
+            second[channel, atom] += weight * square
+            shrinkage += ridge[atom] * square
     return shrinkage
 
 
-@inline
+@routine
+def _write_means(sums: tuple, scale: float, moments: tuple, i: int) -> None:
+    """Turn the sums into signal i's moments, whose variances are zero so far, and clear them."""
+    (table, first, second, summed), (probability, mean, between, within) = sums, moments[:4]
+    p = len(summed)
+    for j in range(0, p, simd.lanes(table)):
+        chance = simd.minimum(1.0, scale * load(table, (PROBABILITY, j)))
+        store_first(probability, (i, j), p - j, chance)
+    for channel in range(len(first)):
+        own_mean, own_between = channels.row(mean[i], channel), channels.row(between[i], channel)
+        for atom in range(p):
+            own_mean[atom] = 0.0
+        for atom in range(p):
+            if summed[atom] != 0:  # few atoms were ever in use
+                average = scale * first[channel, atom]
+                spread = scale * second[channel, atom] - (average * simd.conj(average)).real
+                own_mean[atom], own_between[atom] = average, simd.maximum(0.0, spread)
+                within[i, atom] = scale * summed[atom]
+                first[channel, atom] = second[channel, atom] = 0.0
+    for atom in range(p):
+        summed[atom] = 0.0
+
+
+@routine
 def _write_sizes(w: Workspace, k: int, row: Array) -> None:
     for atom in range(row.size):
         row[atom] = 0.0
     for j in range(k):
-        row[w.atom_of_slot[j]] = abs(w.coefficient[j])
+        row[w.atom_of_slot[j]] = math.sqrt(channels.power_at(w.coefficient, j))
 
 
 @entry
-def sample(
-    w: Workspace,
-    matrix: tuple[Array, ...],
-    fields: tuple,
-    chain: tuple[Array, ...],
-    moments: tuple[Array, ...],
-    scratch: tuple[Array, Array],
-    halt: Array,
-) -> None:
-    """Run each signal's chain, and fill in its moments."""
-    config, (by_atom, sums) = Config(*fields), bare(scratch)
-    atoms, gram, base, root, boost, buffer = bare(matrix)
-    y, ridges, biases, precision, start, first, stop, uniforms = bare(chain)
-    probability, mean, between, within, misfit, best, last = bare(moments)
-    p, eps = start.shape[1], config.eps
+def sample(w: Workspace, fields: tuple, arrays: tuple, nonneg: bool | None, halt: Array) -> None:
+    """Run each signal's chain, and fill in its moments, which are zero on entry."""
+    config, (matrix, chain, moments, sums) = Config(*fields), bare(arrays)
+    atoms, gram, base, root, boost, buffer = matrix
+    y, ridges, biases, precision, start, first, stop, uniforms = chain
+    mean, (misfit, best, last) = moments[1], moments[4:]
+    p, eps, table = start.shape[1], config.eps, sums[0]
     for i in range(len(y)):
         if first[i, 0] >= stop[i, 0]:
             continue
@@ -146,50 +193,42 @@ def sample(
             spell_out(buffer, base, root[i], boost[i])
         own_atoms, own_gram = atoms[i % len(atoms)], gram[i % len(gram)]
         ridge, bias = ridges[i % len(ridges)], biases[i % len(biases)]
-        # A chain magnifies rounding, so Aᵀy is not left to BLAS, whose sums vary with the batch.
-        linalg.dots(w.gain, own_atoms, y[i])
-        search.reset(w, w.gain[:p], ridge, bias)
+        _begin(w, own_atoms, y[i], ridge, bias, mean[i])
         k = search.enter(w, own_atoms, own_gram, start[i], eps, halt)
         unexplained = _unexplained(w, own_atoms, y[i], ridge, k)
-        linalg.fill(by_atom[PROBABILITY], 0.0)
-        for row in range(len(sums)):
-            linalg.fill(sums[row], 0.0)
+        linalg.fill(table[PROBABILITY], 0.0)
 
         weights = misfits = lead = 0.0
         for move in range(first[i, 0], stop[i, 0]):
             if halt[0]:
                 return
-            whole = _rate_flips(w, config, bias, precision[i, 0], k, by_atom)
-            slot = _most_negative_slot(w, k) if config.nonneg else -1
+            whole = _rate_flips(w, config, nonneg, bias, precision[i, 0], k, table)
+            slot = -1 if nonneg is None else _most_negative_slot(w, k)
             if slot >= 0:
                 atom = w.atom_of_slot[slot]
             else:
                 if lead > 0 or weights == 0:
                     _write_sizes(w, k, best[i])
                     lead = 0.0
-                misfits += (unexplained - _count(w, ridge, k, 1 / whole, by_atom, sums)) / whole
+                misfits += (unexplained - _count(w, ridge, k, 1 / whole, sums)) / whole
                 weights += 1 / whole
                 atom = _draw(w.gain, p, whole * uniforms[0, move])
                 for j in range(k):
                     slot = j if w.atom_of_slot[j] == atom else slot
 
             if slot >= 0:
-                unexplained += w.coefficient[slot] ** 2 / w.inverse_diagonal[slot]
+                unexplained += channels.power_at(w.coefficient, slot) / w.inverse_diagonal[slot]
                 factor.remove(w, slot, k, p)
-                k, lead = k - 1, lead + by_atom[LOG_ODDS, atom]
+                k, lead = k - 1, lead + table[LOG_ODDS, atom]
             elif atom >= 0:
                 pivot, floor = factor.try_atom(w, atom, k, eps)
                 if pivot > floor:
-                    unexplained -= w.correlation[atom] ** 2 / pivot
+                    unexplained -= channels.power_at(w.correlation, atom) / pivot
                     row = pending.fetch_one(w, own_atoms, own_gram, atom, k)
                     factor.insert(w, row, pivot, k, p)
-                    k, lead = k + 1, lead + by_atom[LOG_ODDS, atom]
+                    k, lead = k + 1, lead + table[LOG_ODDS, atom]
 
         _write_sizes(w, k, last[i])
         scale = 1 / weights if weights > 0 else 0.0
         misfit[i, 0] = scale * misfits
-        for atom in range(p):
-            average = scale * sums[FIRST, atom]
-            probability[i, atom] = min(scale * by_atom[PROBABILITY, atom], 1.0)
-            mean[i, atom], within[i, atom] = average, scale * sums[WITHIN, atom]
-            between[i, atom] = max(scale * sums[SECOND, atom] - average * average, 0.0)
+        _write_means(sums, scale, moments, i)

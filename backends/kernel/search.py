@@ -221,6 +221,16 @@ def descend(
 
 
 @routine
+def find_residual(w: Workspace, atoms: Array, y: Array, x: Array, k: int) -> float:
+    """Put one channel's y − A x into ``w.residual``, and return its squared norm."""
+    residual = w.residual[0]
+    linalg.copy(residual, y)
+    for j in range(k):
+        linalg.add_multiple(residual, -x[j], atoms[w.atom_of_slot[j]], y.size)
+    return linalg.dot(residual, residual, y.size).real
+
+
+@routine
 def refine(
     w: Workspace,
     atoms: Array,
@@ -238,10 +248,7 @@ def refine(
     residual, gradient, q = w.residual[0], w.weights[1], y.size
     misfit = shrinkage = rest = 0.0
     for done in range(REFINEMENTS + 1):
-        linalg.copy(residual, y)
-        for j in range(k):
-            linalg.add_multiple(residual, -x[j], atoms[w.atom_of_slot[j]], q)
-        misfit, shrinkage = linalg.dot(residual, residual, q).real, 0.0
+        misfit, shrinkage = find_residual(w, atoms, y, x, k), 0.0
         for j in range(k):
             atom = w.atom_of_slot[j]
             gradient[j] = linalg.dot(atoms[atom], residual, q) - ridge[atom] * x[j]

@@ -19,6 +19,8 @@ def is_plain(dtype: Any, channels: int) -> bool:
     return channels == 1 and np.dtype(dtype).kind == "f"
 
 
-def one_channel(record: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Views of a record's arrays without the axis of the channels, of which there is one."""
-    return tuple(a[:, 0] if a.ndim == 3 else a for a in record)
+def for_channels(y: Array, *others: Array) -> tuple[Array, ...]:
+    """The arrays, without the axis of the channels if the (n, c, q) y is one real channel."""
+    if is_plain(y.dtype, y.shape[1]):
+        return tuple(a[:, 0] if a.ndim == 3 else a for a in (y, *others))
+    return y, *others
