@@ -87,7 +87,10 @@ class ArrayApiBackend:
         self, products: Products, signals: Signals, options: Options, progress: bool
     ) -> Answer:
         """One chunk after another, since the user's functions may not be safe to call at once."""
-        n, engine = signals.y.shape[0], self.engine(self.xp)
+        if self.name != "numpy" and options.engine != "portable" and self.on_host():
+            on_host = self._in_numpy(products), map_arrays(self.to_host, signals)
+            return _backend.load("numpy").solve_by_products(*on_host, options, progress)
+        n, engine = signals.y.shape[0], self.operator_engine(options)
         answer = self.blank_answer(signals, products.shape[1], options)
         size, matrix = operator_chunk_size(CPU_CHUNK_BYTES, products, options), None
         with progress_bar(n, progress) as advance, np.errstate(all="ignore"):
@@ -107,6 +110,9 @@ class ArrayApiBackend:
         A = self.xp.astype(self.put(A), getattr(self.xp, dtype), copy=False)
         with np.errstate(all="ignore"):
             return _matrix.analyse(self.xp, A, gram=gram, spectrum=spectrum)
+
+    def operator_engine(self, options: Options) -> Engine:
+        return self.engine(self.xp)
 
     def chunk_size(self, matrix: Prepared, signals: Signals, options: Options) -> int:
         return min(CPU_CHUNK_SIGNALS, CPU_CHUNK_BYTES // signal_bytes(matrix, signals, options))
@@ -134,6 +140,17 @@ class ArrayApiBackend:
 
     def to_host(self, array: Array) -> Array:
         return array if isinstance(array, np.ndarray) else self.get(array)
+
+    def _in_numpy(self, products: Products) -> Products:
+        """The same products, of NumPy arrays."""
+
+        def wrapped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda rows: self.get(function(self.put(rows)))
+
+        forward, adjoint, norms = products.forward, products.adjoint, products.norms
+        return Products(
+            wrapped(forward), wrapped(adjoint), products.shape, norms and wrapped(norms)
+        )
 
     def moved(self, record: Any) -> Any:
         """An array, or a record of them, on the device."""

@@ -76,6 +76,10 @@ class NumpyBackend(ArrayApiBackend):
         with threads.serial_blas() if serial else contextlib.nullcontext():
             return super().analyse(A, dtype, gram, spectrum)
 
+    def operator_engine(self, options: Options) -> Engine:
+        make_engine = HostEngine if options.engine == "portable" else _kernel_for_working_sets()
+        return make_engine(threads.Halt())
+
     def chunk_size(self, matrix: Prepared, signals: Signals, options: Options) -> int:
         if options.engine == "portable":
             return super().chunk_size(matrix, signals, options)
@@ -115,6 +119,12 @@ def _kernel() -> Callable[[threads.Halt], Engine]:
     from .kernel import KernelEngine  # importing Numba takes a while
 
     return KernelEngine
+
+
+@functools.cache
+def _kernel_for_working_sets() -> Callable[[threads.Halt], Engine]:
+    """Message passing on an operator is mostly products, and not worth a wait for the compiler."""
+    return type("OperatorEngine", (_kernel(),), {"exchange": HostEngine.exchange})  # type: ignore
 
 
 @functools.cache

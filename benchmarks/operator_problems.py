@@ -3,6 +3,7 @@
 Every operator here maps (..., p) to (..., q) in NumPy, and keeps the precision that it is given.
 """
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,6 @@ import scipy.fft
 import scipy.ndimage
 import scipy.sparse
 import scipy.sparse.linalg
-from images import photograph
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -29,8 +29,6 @@ class Problem(NamedTuple):
     nonneg: bool = False
     grid: tuple[int, ...] | None = None
     matrix: Any = None  # where A is stored
-    to_image: Map | None = None  # orthogonal, for a photo's coefficients
-    from_image: Map | None = None
 
 
 def error(problem: Problem, x: Array) -> float:
@@ -71,8 +69,10 @@ def _on_square(function: Map, side: int) -> Map:
     return lambda x: function(x.reshape(*x.shape[:-1], side, side)).reshape(x.shape)
 
 
-def _random_dct(rng: np.random.Generator, p: int, q: int) -> tuple[Map, Map]:
-    rows = np.sort(rng.choice(p, q, replace=False))
+def _random_dct(
+    rng: np.random.Generator, p: int, q: int, lowest: int | None = None
+) -> tuple[Map, Map]:
+    rows = np.sort(rng.choice(lowest or p, q, replace=False))
     return (
         lambda x: scipy.fft.dct(x, norm="ortho")[..., rows],
         lambda y: scipy.fft.idct(_spread(y, rows, p), norm="ortho"),
@@ -128,11 +128,86 @@ def sparse_matrix(
     return _stored(rng, scipy.sparse.csr_array((values, places), (q, p)), _spikes(rng, p, k), sigma)
 
 
+def gaussian(
+    seed: int = 0, q: int = 1400, p: int = 3500, k: int = 400, sigma: float = 0.01
+) -> Problem:
+    """A Gaussian matrix given as functions. Its rows are not orthogonal."""
+    rng = np.random.default_rng(seed)
+    matrix = rng.standard_normal((q, p)) / np.sqrt(q)
+    return _stored(rng, matrix, _spikes(rng, p, k), sigma)._replace(matrix=None)
+
+
+def spike_train(
+    seed: int = 0, p: int = 4096, k: int = 100, width: float = 2.0, sigma: float = 0.003
+) -> Problem:
+    """Spikes of both signs under a Gaussian blur of that deviation."""
+    rng = np.random.default_rng(seed)
+    blur = functools.partial(scipy.ndimage.gaussian_filter1d, sigma=width, mode="constant")
+    return _measure(rng, blur, blur, _spikes(rng, p, k), sigma)
+
+
+def masked_dct(seed: int = 0, p: int = 4096, k: int = 40, sigma: float = 0.03) -> Problem:
+    """A square DCT, 70% of whose rows are set to zero inside the operator."""
+    rng = np.random.default_rng(seed)
+    mask = rng.random(p) < 0.3
+    problem = _measure(
+        rng,
+        lambda x: mask * scipy.fft.dct(x, norm="ortho"),
+        lambda y: scipy.fft.idct(mask * y, norm="ortho"),
+        _spikes(rng, p, k),
+        sigma,
+    )
+    return problem._replace(y=mask * problem.y)
+
+
+def aliased(seed: int = 0, p: int = 8192, k: int = 40, sigma: float = 0.01) -> Problem:
+    """Every second row of a Fourier transform, so that atoms i and i + p / 2 are equal."""
+    rng, rows = np.random.default_rng(seed), np.arange(0, p, 2)
+    return _measure(
+        rng,
+        lambda x: scipy.fft.fft(x, norm="ortho")[..., rows],
+        lambda y: scipy.fft.ifft(_spread(y, rows, p), norm="ortho"),
+        _spikes(rng, p, k),
+        sigma,
+    )
+
+
+def low_pass(
+    seed: int = 0, p: int = 4096, q: int = 1100, k: int = 40, sigma: float = 0.01
+) -> Problem:
+    """Random rows of the lower half of a DCT. Two spikes are adjacent, and of opposite sign."""
+    rng = np.random.default_rng(seed)
+    x, place = _spikes(rng, p, k), rng.integers(p - 1)
+    x[place : place + 2] = 2, -2
+    return _measure(rng, *_random_dct(rng, p, q, p // 2), x, sigma)
+
+
+def tomography(seed: int = 0, side: int = 128, views: int = 18, sigma: float = 0.15) -> Problem:
+    """The outlines of blobs, seen in parallel projections whose detectors interpolate linearly."""
+    rng, p = np.random.default_rng(seed), side * side
+    across, down = (a.ravel() - (side - 1) / 2 for a in np.indices((side, side)))
+    points = np.zeros((side, side))
+    points[*rng.integers(side, size=(2, side * side // 455))] = 1
+    smooth = scipy.ndimage.gaussian_filter(points, 3.5)
+    blobs = (smooth > smooth.mean()) & (np.hypot(across, down) < side / 2).reshape(side, side)
+    outlines = blobs ^ scipy.ndimage.binary_erosion(blobs)
+
+    angles = np.linspace(0, np.pi, views, endpoint=False)[:, None]
+    place = np.cos(angles) * across - np.sin(angles) * down + (side - 1) / 2
+    detector = np.floor(place).astype(int) + np.arange(2)[:, None, None]
+    hit = (detector >= 0) & (detector < side)
+    rows = (detector + side * np.arange(views)[:, None])[hit]
+    entries = (1 - np.abs(place - detector))[hit], (rows, np.nonzero(hit)[2])
+    matrix = scipy.sparse.csr_array(entries, (views * side, p))
+    return _stored(rng, matrix, outlines.ravel() * 1.0, sigma)._replace(nonneg=True)
+
+
 def _photo(
     rng: np.random.Generator, name: str, side: int, look: Map, back: Map, sigma: float
 ) -> Problem:
     """One of scikit-image's photos in the db4 pyramid, laid out as one square grid."""
     import pywt
+    from images import photograph
 
     image, levels = photograph(name, side), pywt.dwt_max_level(side, "db4")
 
@@ -157,8 +232,6 @@ def _photo(
         from_image(image.ravel()),
         sigma,
         grid=(side, side),
-        to_image=to_image,
-        from_image=from_image,
     )
 
 
@@ -172,44 +245,12 @@ def whole_photo(
     return _photo(rng, name, side, lambda x: look(signs * x), lambda y: signs * back(y), sigma)
 
 
-def missing_pixels(
-    seed: int = 0, name: str = "camera", side: int = 256, share: float = 0.5, sigma: float = 0.01
-) -> Problem:
-    """A random share of a photo's pixels."""
-    rng, p = np.random.default_rng(seed), side * side
-    rows = np.sort(rng.choice(p, round(share * p), replace=False))
-    return _photo(rng, name, side, lambda x: x[..., rows], lambda y: _spread(y, rows, p), sigma)
-
-
-def blurred_photo(
-    seed: int = 0, name: str = "camera", side: int = 256, width: float = 1.5, sigma: float = 0.01
-) -> Problem:
-    """A photo under a Gaussian blur."""
-    blur = _on_square(
-        lambda image: scipy.ndimage.gaussian_filter(image, width, mode="wrap", axes=(-2, -1)), side
-    )
-    return _photo(np.random.default_rng(seed), name, side, blur, blur, sigma)
-
-
-def fourier_photo(
-    seed: int = 0, name: str = "camera", side: int = 256, share: float = 0.25, sigma: float = 0.01
-) -> Problem:
-    """Complex Fourier samples of a photo, denser at low frequencies, as in MRI."""
-    rng, p = np.random.default_rng(seed), side * side
-    frequency = np.fft.fftfreq(side)
-    density = 1 / (np.add.outer(frequency**2, frequency**2).ravel() + side**-2.0)
-    rows = np.sort(rng.choice(p, round(share * p), replace=False, p=density / density.sum()))
-    fft = _on_square(lambda image: scipy.fft.fft2(image, norm="ortho"), side)
-    ifft = _on_square(lambda image: scipy.fft.ifft2(image, norm="ortho"), side)
-    return _photo(
-        rng, name, side, lambda x: fft(x)[..., rows], lambda y: ifft(_spread(y, rows, p)), sigma
-    )
-
-
 def masked_patches(
     seed: int = 0, name: str = "camera", side: int = 8, sigma: float = 0.01
 ) -> tuple[Array, Array, Array, Array]:
     """A fourfold DCT dictionary; and a photo's tiles, their noisy copies, and masks of one half."""
+    from images import photograph
+
     rng, image = np.random.default_rng(seed), photograph(name)
     tiles = image.reshape(-1, side, len(image) // side, side).swapaxes(1, 2).reshape(-1, side**2)
     waves = np.cos(np.pi * np.outer(np.arange(side) + 0.5, np.arange(2 * side)) / (2 * side))
@@ -250,39 +291,15 @@ def fista(problem: Problem, weight: float, steps: int = 500, start: Array | None
     return x
 
 
-def total_variation(
-    problem: Problem, weight: float, steps: int = 500, start: Array | None = None
-) -> Array:
-    """Minimise ½‖y − A x‖² + weight TV(image), by the primal-dual method of Chambolle and Pock."""
-    assert problem.grid and problem.to_image and problem.from_image, "needs a photo"
-    x = ahead = problem.adjoint(problem.y) if start is None else start
-    slopes, misfit = np.zeros((2, *problem.grid), x.dtype), 0 * problem.y
-    # The dual variables are of the weight's size and the pixels' changes of about 0.1.
-    bound = 8 + _largest_energy(problem)
-    dual_rate = 10 * weight / np.sqrt(bound)
-    for _ in range(steps):
-        image = problem.to_image(ahead).reshape(problem.grid)
-        slopes = slopes + dual_rate * np.stack([np.roll(image, -1, a) - image for a in (0, 1)])
-        slopes = slopes / np.maximum(np.linalg.norm(slopes, axis=0) / weight, 1)
-        misfit = (misfit + dual_rate * (problem.forward(ahead) - problem.y)) / (1 + dual_rate)
-        pull = sum(np.roll(slopes[a], 1, a) - slopes[a] for a in (0, 1))
-        change = (problem.from_image(np.ravel(pull)) + problem.adjoint(misfit)) / (
-            bound * dual_rate
-        )
-        x, ahead = x - change, x - 2 * change
-    return x
-
-
 def tuned(
     problem: Problem,
-    peer: Callable[[Problem, float, int, Array | None], Array] = fista,
     steps: int = 500,
     weights: Iterable[float] = tuple(2.0**power for power in range(4, -7, -1)),
 ) -> Array:
-    """The peer's answer nearest the truth. Weights are in σ, and fall until the error has risen."""
+    """The lasso's answer nearest the truth. Weights are in σ, and fall until the error rises."""
     best, x = None, None
     for weight in weights:
-        x = peer(problem, weight * problem.sigma, steps, x)
+        x = fista(problem, weight * problem.sigma, steps, x)
         if best is None or error(problem, x) < error(problem, best):
             best = x
         elif error(problem, x) > 1.05 * error(problem, best):

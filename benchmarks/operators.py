@@ -4,32 +4,56 @@ python benchmarks/operators.py [--only WORD] [--seeds 3] [--cpu-time]
 
 Each figure is pooled over the seeds and printed beside its target. A miss makes the exit status 1.
 An error is ‖x − x₀‖² / ‖x₀‖², and "tuned" means with the weight that is best against the truth.
+A signal is lost if its error is above 0.03, and flagged if its `expected_error` is.
 """
 
 import argparse
+import functools
 import itertools
 import resource
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import operator_problems as cases
+import released
+import scipy.sparse
 from images import PHOTOGRAPHS
 from operator_problems import Problem, error, psnr
-from posterior import Row
+from report import Row, report
 
 import ampx
 
 TIMED_PAIRS = 5
 SIGMA = 0.01
 PHOTOS = ("camera", "astronaut")
+LOST = 0.03
+FLAGGING_SEEDS = 5  # for each seed of the other parts
+
+# The last release solves the same problem in a process of its own.
+EARLIER = """
+import sys, time
+sys.path.append(folder)
+import operator_problems as cases
+problem = getattr(cases, name)(seed)
+A = ampx.Operator(problem.forward, problem.adjoint, (problem.y.size, problem.x.size))
+start = getattr(time, clock)()
+x = ampx.solve(A if problem.matrix is None else problem.matrix, problem.y, nonneg=problem.nonneg).x
+answer = cases.error(problem, x), getattr(time, clock)() - start
+"""
 
 
 def operator(problem: Problem) -> ampx.Operator:
     return ampx.Operator(problem.forward, problem.adjoint, (problem.y.size, problem.x.size))
+
+
+def solve(problem: Problem) -> ampx.Result:
+    A = operator(problem) if problem.matrix is None else problem.matrix
+    return ampx.solve(A, problem.y, nonneg=problem.nonneg)
 
 
 def timed(args: argparse.Namespace, function: Callable[..., Any], *given: Any, **named: Any) -> Any:
@@ -43,12 +67,15 @@ def dct(args: argparse.Namespace) -> Iterator[Row]:
     errors, seconds = [], []
     for problem in map(cases.dct_rows, range(args.seeds)):
         for _ in range(TIMED_PAIRS):
-            result, ours = timed(args, ampx.solve, operator(problem), problem.y)
+            result, ours = timed(args, solve, problem)
             x, theirs = timed(args, cases.spgl1, problem)
             seconds.append((ours, theirs))
-        errors.append((error(problem, result.x), error(problem, x)))
-    ours, theirs = np.mean(errors, axis=0)
-    yield Row(f"DCT rows: error (SPGL1 given σ: {theirs:.2g})", ours, most=theirs / 2)
+        errors.append(
+            (error(problem, result.x), error(problem, x), error(problem, cases.tuned(problem, 100)))
+        )
+    ours, theirs, lasso = np.mean(errors, axis=0)
+    beside = f"SPGL1 given σ: {theirs:.2g}, tuned lasso: {lasso:.2g}"
+    yield Row(f"DCT rows: error ({beside})", ours, most=min(theirs / 2, lasso))
     ours, theirs = np.median(seconds, axis=0)
     yield Row(f"DCT rows: seconds (SPGL1: {theirs:.2g})", ours, most=theirs)
 
@@ -58,42 +85,103 @@ def photo(args: argparse.Namespace) -> Iterator[Row]:
         figures = []
         for seed in range(args.seeds):
             problem = cases.whole_photo(seed, name)
-            belief, seconds = timed(
-                args, ampx.posterior, operator(problem), problem.y, grid=problem.grid
-            )
-            peers = (
-                cases.tuned(problem, peer, 200) for peer in (cases.fista, cases.total_variation)
-            )
-            figures.append([*(psnr(problem, x) for x in (belief.mean, *peers)), seconds])
-        ours, fista, variation, seconds = np.mean(figures, axis=0)
-        beside = f"tuned FISTA: {fista:.1f}, tuned total variation: {variation:.1f}"
-        yield Row(f"Whole photo, {name}: PSNR ({beside})", ours, least=round(fista + 2, 2))
-        yield Row(f"Whole photo, {name}: seconds", seconds)
+            belief = ampx.posterior(operator(problem), problem.y, grid=problem.grid)
+            figures.append([psnr(problem, x) for x in (belief.mean, cases.tuned(problem, 100))])
+        ours, lasso = np.mean(figures, axis=0)
+        name = f"Wavelets on a grid, {name}: PSNR (tuned lasso: {lasso:.1f})"
+        yield Row(name, ours, least=round(lasso + 2, 2))
+
+
+def _beside_the_release(
+    args: argparse.Namespace, title: str, name: str, **tuning: Any
+) -> Iterator[Row]:
+    solve(cases.spike_train(k=10))  # so that the kernel is loaded
+    where = {"folder": str(Path(__file__).parent), "name": name}
+    where["clock"] = "process_time" if args.cpu_time else "perf_counter"
+    figures = []
+    for seed in range(args.seeds):
+        problem = getattr(cases, name)(seed)
+        result, seconds = timed(args, solve, problem)
+        earlier = released.run(EARLIER, released.LAST, seed=seed, **where)
+        lasso = cases.tuned(problem, **tuning)
+        figures.append((error(problem, result.x), seconds, *earlier, error(problem, lasso)))
+    ours, seconds, before, seconds_before, lasso = np.mean(figures, axis=0)
+    beside = f"{released.LAST}: {before:.3g}, tuned lasso: {lasso:.2g}"
+    yield Row(f"{title}: error ({beside})", ours, most=min(before, lasso))
+    yield Row(
+        f"{title}: seconds ({released.LAST}: {seconds_before:.2g})",
+        seconds,
+        most=1.5 * seconds_before,
+    )
 
 
 def stars(args: argparse.Namespace) -> Iterator[Row]:
-    figures = []
-    for problem in map(cases.stars, range(args.seeds)):
-        result, seconds = timed(args, ampx.solve, operator(problem), problem.y, nonneg=True)
-        peer = cases.tuned(problem, steps=1500, weights=2.0 ** np.arange(1, -7, -0.5))
-        figures.append((error(problem, result.x), error(problem, peer), seconds))
-    ours, theirs, seconds = np.mean(figures, axis=0)
-    yield Row(f"Stars: error (tuned non-negative FISTA: {theirs:.2g})", ours, most=theirs)
-    yield Row("Stars: seconds", seconds)
+    weights = 2.0 ** np.arange(1, -7, -0.5)
+    yield from _beside_the_release(args, "Stars", "stars", steps=1500, weights=weights)
 
 
 def sparse(args: argparse.Namespace) -> Iterator[Row]:
+    yield from _beside_the_release(args, "Sparse matrix", "sparse_matrix", steps=200)
+
+
+def tomography(args: argparse.Namespace) -> Iterator[Row]:
+    from sklearn.linear_model import Lasso
+
     figures = []
-    for problem in map(cases.sparse_matrix, range(args.seeds)):
-        result, seconds = timed(args, ampx.solve, problem.matrix, problem.y)
-        columns, told = problem.matrix[:, problem.x != 0].toarray(), np.zeros_like(problem.x)
-        told[problem.x != 0] = np.linalg.lstsq(columns, problem.y)[0]
-        peer = cases.tuned(problem, steps=200)
-        figures.append([*(error(problem, x) for x in (result.x, told, peer)), seconds])
-    ours, told, theirs, seconds = np.mean(figures, axis=0)
-    beside = f"a fit on the true support: {told:.2g}, tuned FISTA: {theirs:.2g}"
-    yield Row(f"Sparse matrix: error ({beside})", ours, most=2 * told)
-    yield Row("Sparse matrix: seconds", seconds, most=10)
+    for problem in map(cases.tomography, range(args.seeds)):
+        result, seconds = timed(args, solve, problem)
+        entries = scipy.sparse.csc_matrix(problem.matrix)
+        entries.indices, entries.indptr = (
+            a.astype(np.int32) for a in (entries.indices, entries.indptr)
+        )
+        peers = Lasso(0.001, positive=True).fit(entries, problem.y).coef_, cases.tuned(problem)
+        figures.append([*(error(problem, x) for x in (result.x, *peers)), seconds])
+    ours, fixed, lasso, seconds = np.mean(figures, axis=0)
+    beside = f"scikit-learn's Lasso(0.001): {fixed:.2g}, tuned lasso: {lasso:.2g}"
+    yield Row(f"Tomography: error ({beside})", ours, most=min(fixed, lasso))
+    yield Row("Tomography: seconds", seconds)
+
+
+def others(args: argparse.Namespace) -> Iterator[Row]:
+    makers: dict[str, Callable[[int], Problem]] = {
+        "A mask inside the operator": cases.masked_dct,
+        "Low frequencies, adjacent spikes": cases.low_pass,
+        "Blurred spikes of both signs": cases.spike_train,
+        "Gaussian matrix as functions": cases.gaussian,
+    }
+    for name, make in makers.items():
+        figures = [
+            [error(problem, x) for x in (solve(problem).x, cases.tuned(problem, 300))]
+            for problem in map(make, range(args.seeds))
+        ]
+        ours, lasso = np.mean(figures, axis=0)
+        yield Row(f"{name}: error (tuned lasso: {lasso:.2g})", ours, most=lasso)
+
+
+def lost(args: argparse.Namespace) -> Iterator[Row]:
+    """Jobs that are too hard for some signals, or for all."""
+    makers: dict[str, Callable[[int], Problem]] = {
+        "Aliased atoms": cases.aliased,
+        "Low frequencies, adjacent spikes": cases.low_pass,
+        "Blurred spikes of both signs": cases.spike_train,
+        "Too few DCT rows": functools.partial(cases.dct_rows, p=8192, q=800, k=350),
+        "Much noise": functools.partial(cases.sparse_matrix, q=4000, p=10_000, k=100, sigma=0.2),
+    }
+    counts = []
+    for name, make in makers.items():
+        problems = list(map(make, range(FLAGGING_SEEDS * args.seeds)))
+        results = list(map(solve, problems))
+        is_lost = np.array(
+            [error(*pair) > LOST for pair in zip(problems, (r.x for r in results), strict=True)]
+        )
+        flagged = np.array([result.expected_error > LOST for result in results])
+        counts.append((np.sum(is_lost), np.sum(is_lost & flagged)))
+        beside = (
+            f"{counts[-1][0]} of {len(problems)} lost, {np.sum(flagged & ~is_lost)} others flagged"
+        )
+        yield Row(f"{name}: lost and flagged ({beside})", counts[-1][1])
+    all_lost, all_flagged = np.sum(counts, axis=0)
+    yield Row("Lost signals that are flagged: %", 100 * all_flagged / all_lost, least=90)
 
 
 def patches(args: argparse.Namespace) -> Iterator[Row]:
@@ -132,29 +220,8 @@ def _patches(seed: int, name: str) -> list[float]:
     return [*map(quality, ours), theirs[0], max(theirs)]
 
 
-def others(args: argparse.Namespace) -> Iterator[Row]:
-    """Photos behind operators on which message passing diverges. These have no target."""
-    makers = {
-        "Fourier samples": cases.fourier_photo,
-        "Missing pixels": cases.missing_pixels,
-        "Blur": cases.blurred_photo,
-    }
-    for name, make in makers.items():
-        figures = []
-        for seed in range(args.seeds):
-            problem = make(seed, side=128)
-            belief = ampx.posterior(operator(problem), problem.y, grid=problem.grid)
-            result = ampx.solve(operator(problem), problem.y, grid=problem.grid)
-            answers = belief.mean, result.x, cases.tuned(problem, steps=300)
-            figures.append([psnr(problem, x) for x in answers])
-        mean, sparse, fista = np.mean(figures, axis=0)
-        yield Row(
-            f"{name}: PSNR of posterior (solve: {sparse:.1f}, tuned FISTA: {fista:.1f})", mean
-        )
-
-
 def main() -> int:
-    sections = dct, photo, stars, sparse, patches, others
+    sections = dct, stars, sparse, tomography, others, lost, photo, patches
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=[section.__name__ for section in sections])
     parser.add_argument("--seeds", type=int, default=3)
@@ -170,12 +237,7 @@ def main() -> int:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
         yield Row("The most memory at any time, the peers' included: GB", peak, most=2)
 
-    missed = False
-    print("| Figure | Measured | Target |\n|---|---|---|")
-    for row in rows():
-        print(row, flush=True)
-        missed |= row.missed()
-    return int(missed)
+    return report(rows())
 
 
 if __name__ == "__main__":

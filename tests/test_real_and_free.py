@@ -1,5 +1,6 @@
 """`real` against rows stacked by hand, and `free` against least squares and a projection."""
 
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.linalg
@@ -51,7 +52,7 @@ def test_free_atoms_have_no_price_no_ridge_and_any_sign(solve, shape, nonneg):
     assert_array_equal(result.rho[0], np.where(np.isin(np.arange(P), FREE), 0, 0.5))
 
 
-def test_free_atoms_with_stacks_masks_and_channels(monkeypatch):
+def test_free_atoms_with_stacks_masks_channels_and_dask(monkeypatch):
     monkeypatch.setattr(ampx._api.dispatch, "PART_ENTRIES", 3 * Q * P)
     A, _, y = problem(complex_=True)
     options = {"rho": 0.5, "method": "stepwise"}
@@ -62,6 +63,11 @@ def test_free_atoms_with_stacks_masks_and_channels(monkeypatch):
     assert_allclose(stack.x * gain, wanted, atol=1e-9)
     both = ampx.solve(A, [y[0], 2j * y[0]], free=FREE, shared_support=True, **options)
     assert_allclose(both.x, [wanted[0], 2j * wanted[0]], atol=1e-9)
+    weights = np.broadcast_to(gain, y.shape)
+    lazy = ampx.solve(
+        A, da.from_array(y, (3, -1)), free=FREE, weights=weights, rho=gain / 2, method="stepwise"
+    )
+    assert_allclose(lazy.x.compute(), wanted, atol=1e-9)
     assert ampx.solve(A, y[:0], free=FREE, **options).x.shape == (0, P)
 
 

@@ -113,7 +113,7 @@ def is_traced(array: Any) -> bool:
 
 def outside_torch_compile(function: Function) -> Function:
     """The function, as a break in the graph of any ``torch.compile`` around it."""
-    disabled = []
+    disabled: list[Any] = []
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **named: Any) -> Any:

@@ -77,7 +77,7 @@ def shape_fields(
 ) -> dict[str, Array]:
     """The fields of the answer, in the user's library and batch shape."""
     xp, (_, c, p) = home.xp, answer.x.shape
-    fields = dict.fromkeys(Answer._fields)
+    fields: dict[str, Array] = dict.fromkeys(Answer._fields)
     for name, array in zip(Answer._fields, answer, strict=True):
         if array is None:
             continue

@@ -125,7 +125,7 @@ def _operator_options(job: Job, call: Call, worker: Backend) -> Options:
     if worker.on_host():
         size = WORKING_ARRAYS * job.channels * max(job.matrix.shape) * np.dtype(job.dtype).itemsize
         memory.require(size, "the work on one signal", "use float32, or fewer rows or atoms")
-    options = _options(job, call._replace(engine="portable"), worker)
+    options = _options(job, call, worker)
     sweeps = DEFAULT_SWEEPS if call.max_iter is None else min(options.max_iter, MOST_SWEEPS)
     return replace(options, max_iter=sweeps)
 
@@ -184,7 +184,7 @@ def _solved(job: Job, plan: _Plan, call: Call) -> Answer:
 
 def _shaped(answer: Answer, asked: Job, plan: _Plan, call: Call) -> dict[str, Any]:
     """The answer to the job as it was asked, before its rows were stacked."""
-    home, (worker, _, options) = asked.home, plan
+    home, (worker, matrix, options) = asked.home, plan
     if asked.real and answer.sigma is not None:
         answer = answer._replace(sigma=answer.sigma * math.sqrt(2))
     fields = _batch.shape_fields(home, answer, asked.given, asked.batch, bool(call.shared_support))
@@ -192,5 +192,6 @@ def _shaped(answer: Answer, asked: Job, plan: _Plan, call: Call) -> dict[str, An
         is_free = home.put(np.isin(np.arange(fields["rho"].shape[-1]), asked.free))
         fields["rho"] = home.xp.where(is_free, home.xp.zeros_like(fields["rho"]), fields["rho"])
     fields["backend"] = worker.name
-    fields["engine"] = "kernel" if options.engine != "portable" and worker.on_host() else "portable"
+    compiled = options.engine != "portable" and isinstance(matrix, Prepared) and worker.on_host()
+    fields["engine"] = "kernel" if compiled else "portable"
     return fields

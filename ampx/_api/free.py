@@ -62,8 +62,13 @@ def take_out(
 
     with home.at_once():
         root = _root(home, signals, options)
-        project = _project_products if isinstance(matrix, Products) else _project_entries
-        reduced, span, atoms_in_span = project(home, matrix, signals.which, root, kept, options)
+        reduced: Prepared | Products
+        if isinstance(matrix, Products):
+            reduced, span, in_span = _project_products(home, matrix, root, kept, options)
+        else:
+            reduced, span, in_span = _project_entries(
+                home, matrix, signals.which, root, kept, options
+            )
 
     # A signal that is not finite stays so, but must not spoil the derivative of a shared A.
     y = xp.where(root != 0, xp.astype(signals.y, getattr(xp, options.dtype)), 0.0)
@@ -82,7 +87,7 @@ def take_out(
         y=xp.where(finite, y, math.nan), which=which, weights=None, **by_atom
     )
     options = replace(options, free=())
-    return Reduced(reduced, signals, options, span, y_in_span, atoms_in_span, home.put(order))
+    return Reduced(reduced, signals, options, span, y_in_span, in_span, home.put(order))
 
 
 def put_back(home: Backend, reduced: Reduced, answer: Answer) -> Answer:
@@ -157,7 +162,7 @@ def _project_entries(
 
 
 def _project_products(
-    home: Backend, products: Products, _: None, root: Array, kept: Array, options: Options
+    home: Backend, products: Products, root: Array, kept: Array, options: Options
 ) -> tuple[Products, Span, Array]:
     xp, (q, p), f = home.xp, products.shape, len(options.free)
     used = ~np.isin(kept, options.free)
@@ -222,7 +227,7 @@ def span_of(home: Backend, atoms: Array, root: Array, free: tuple[int, ...]) -> 
     peak = xp.max(xp.abs(atoms), axis=2, keepdims=True)
     atoms, index = atoms / xp.where(peak > 0, peak, 1.0), count_up(xp, q, atoms)[None, None, :]
     v = w = xp.zeros_like(atoms[:, :1, :])
-    spare, pivots = real(xp, v) == 0, []
+    spare, pivots = real(xp, v) == 0, list[Array]()
     least = DEPENDENT * float(xp.finfo(peak.dtype).eps)
     for k, atom in enumerate(free):
         rest = xp.where(spare, _reflect(xp, v, w, atoms[:, k : k + 1, :]), 0.0)

@@ -60,11 +60,16 @@ def products(A: Any, dtype: str) -> tuple[Products, Array]:
         image = (matrix @ rows.T).T
         return xp.reshape(xp.reshape(image, (-1,)), image.shape)  # each row in one piece
 
+    def gram(atoms: Array, left: Array, right: Array) -> Array:
+        columns = A[:, atoms].multiply(right[None, :]).multiply(left[:, None]).tocsr()
+        return (columns.T @ columns.conj()).toarray().astype(dtype, copy=False)
+
     found = Products(
         forward=lambda x: by_rows(A, x),
         adjoint=lambda y: by_rows(transposed, y),
         shape=A.shape,
         norms=lambda root: xp.astype(peak * xp.sqrt(by_rows(squares, root * root)), root.dtype),
+        gram=gram if library_of(A) == "numpy" else None,
     )
     return found, A.data
 

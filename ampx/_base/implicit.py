@@ -21,13 +21,15 @@ class Products:
     shape: tuple[int, int]
     # Where the entries are at hand: the exact (m, p) column norms, for rows times (m, q) factors.
     norms: Callable[[Array], Array] | None = None
+    # And the rows Bᴴ b_i of the Gram matrix of B = diag(left) A[:, atoms] diag(right).
+    gram: Callable[[Array, Array, Array], Array] | None = None  # of atoms, left and right
 
 
 class _Scaling(NamedTuple):
     root: Array  # (m, q) the square roots of the weights, over the largest of them
     boost: Array  # (m, p) zero for an atom that no weighted row sees
     norms: Array  # (m, p) exact or estimated
-    row_energy: Array  # (m, 1) e if the rows are orthogonal, with energies e · root²; else 0
+    row_energy: Array  # (m, q) e if the rows are orthogonal, with energies e · root²; else zeros
 
 
 class Implicit(_Scaling):
@@ -62,9 +64,9 @@ class Implicit(_Scaling):
         """(m, 1): how many rows have weight; at least 1, to divide by."""
         return xp.maximum(xp.sum(self.measured(xp), axis=1, keepdims=True), 1.0)
 
-    def suits_messages(self) -> Array:
+    def suits_messages(self, xp: Namespace) -> Array:
         """(m,): whether the rows are orthogonal, and the atoms of one norm and not alike."""
-        return self.row_energy[:, 0] > 0
+        return xp.any(self.row_energy > 0, axis=1)
 
     def energies(self) -> Array:
         return self.row_energy * self.root * self.root

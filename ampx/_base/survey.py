@@ -36,11 +36,14 @@ def survey(engine: Engine, products: Products, weights: Array, like: Array) -> I
     root = xp.where(root > 0, root, 0.0)
 
     # Energies are those of A / size, because the squares of its own entries may overflow.
-    probe = probes(xp, 0, (1, q), like)
+    probe = probes(xp, 0, (2, q), like)
     image = products.adjoint(probe)
-    size = xp.max(xp.abs(image), axis=1, keepdims=True)
+    size = xp.max(xp.abs(image), axis=(0, 1), keepdims=True)
     size = xp.where(size == 0, 1.0, size)
-    row_energy = _multiple(xp, probe, products.forward(image / size) / size)
+    image = products.forward(image / size) / size
+    # A row of zeros, as from a mask inside the operator, would pass for a noise-free measurement.
+    root = xp.where(xp.any(image != 0, axis=0, keepdims=True), root, 0.0)
+    row_energy = _diagonal(xp, probe, image)
     if products.norms is None:
         energies = _column_energies(engine, products, root, size, like)
     else:
@@ -48,8 +51,9 @@ def survey(engine: Engine, products: Products, weights: Array, like: Array) -> I
 
     # Rows stay orthogonal only if all atoms are scaled alike. The trace gives their mean energy.
     mean = xp.mean(energies, axis=1, keepdims=True)
-    even = (row_energy > 0) & (_deviation(xp, energies) < p * (EVEN_COLUMNS * mean) ** 2)
-    mean = row_energy * total(xp, root * root) / p
+    even = _deviation(xp, energies) < p * (EVEN_COLUMNS * mean) ** 2
+    mean = total(xp, row_energy * root * root) / p
+    even = even & (mean > 0)
     length = xp.sqrt(xp.where(even, mean, energies)) * size
     matrix = kind_of(products)(
         root=root,
@@ -63,11 +67,14 @@ def survey(engine: Engine, products: Products, weights: Array, like: Array) -> I
     return matrix._replace(row_energy=xp.where(incoherent, matrix.row_energy, 0.0))
 
 
-def _multiple(xp: Namespace, probe: Array, image: Array) -> Array:
-    """e if image = e · probe, and else 0. For a random probe that shows A Aᴴ = e I."""
-    length = energy(xp, probe)
-    e = real(xp, xp.vecdot(probe, image))[:, None] / length
-    return xp.where(energy(xp, image - e * probe) <= (ORTHOGONAL * e) ** 2 * length, e, 0.0)
+def _diagonal(xp: Namespace, probe: Array, image: Array) -> Array:
+    """The (1, q) diagonal of A Aᴴ if it has no other entries, and else zeros.
+
+    `image` is A Aᴴ times two random probes. The first gives the diagonal, and the second tests it.
+    """
+    diagonal = xp.maximum(real(xp, image[:1, :] / probe[:1, :]), 0.0)
+    miss = energy(xp, image[1:, :] - diagonal * probe[1:, :])
+    return xp.where(miss <= ORTHOGONAL**2 * energy(xp, image[1:, :]), diagonal, 0.0)
 
 
 def _coherence(xp: Namespace, matrix: Implicit, like: Array) -> Array:

@@ -1,97 +1,185 @@
-"""The steps for a large operator, in working units: a posterior, and a search from there."""
+"""The method for a large operator, of which only products are at hand.
 
+if the rows are orthogonal and the atoms unlike each other:
+    marginals, prior = message passing
+otherwise, or if that diverges:
+    x = the large entries of a cross-validated lasso
+    until σ settles, and every atom in use has been in a working set:
+        x, marginals = the dense method on a working set around x
+        x = sweeps over all atoms;  prior = the one that fits x
+answer = sweeps over all atoms, from x
+"""
+
+import functools
 from typing import NamedTuple
 
 from ampx._base.engine import Engine
-from ampx._base.implicit import Implicit
-from ampx._base.records import Array, Fit, Options, Task
-from ampx._base.rows import clamp, energy, full, magnitude
-from ampx._base.status import Status
-from ampx._inference import ridges
-from ampx._inference.model import MOST_LIKELY, Marginals, Model, complete, penalties
+from ampx._base.implicit import ratio
+from ampx._base.records import Array, Fit, Namespace, Options, Task
+from ampx._base.rows import (
+    clamp,
+    count_true,
+    energy,
+    full,
+    magnitude,
+    map_arrays,
+    power,
+    slice_rows,
+    squared,
+)
+from ampx._inference import atomwise, proximal
+from ampx._inference.model import MOST_LIKELY, Marginals, Model, complete, penalties, recoverable
 from ampx._inference.passing import pass_messages
 from ampx._inference.problem import Estimate, Problem
-from ampx._inference.ridges import Data
+from ampx._method import working_set
+from ampx._method.working_set import Progress
 from ampx._search import sweeps
 
-# At a fixed point of message passing the mean leaves at most σ² a row. Rounds that leave this many
-# times more have gone astray, unless that is below the share of y's energy at which they may stop
-# on their way down.
-MISFIT_EXCESS = 2.0
-HARMLESS_MISFIT = 1e-6
+WORKING_SETS = 8  # at most; one or two are usual
+SETTLED_NOISE = 0.9  # another set follows if σ² has fallen below this share of what it was
+WEAKEST = 1e-12  # of the mean energy of a column; keeps the weight of a column of zeros finite
 
 
-class _Belief(NamedTuple):
-    marginals: Marginals
+class _State(NamedTuple):
+    progress: Progress
     model: Model
-    settled: Array  # (n,)
+    done: Array  # (n,)
 
 
 def estimate(engine: Engine, problem: Problem, options: Options) -> Estimate:
     """The posterior, and unless that is all that is wanted, a search from there."""
-    xp, (matrix, y, column_energy, known, ridge, rho, init, *_) = engine.xp, problem
-    marginals, model = None, Model()
+    xp, matrix, (n, _, _) = engine.xp, problem.matrix, problem.y.shape
+    y = problem.y * matrix.measured(xp)[:, None, :]
+    unreachable = energy(xp, problem.y - y)
+    problem = problem._replace(y=y, rows=matrix.rows(xp) + xp.zeros_like(unreachable))
+    ridge, rho, init, marginals, model = problem.ridge, problem.rho, problem.init, None, Model()
+    progress = Progress.at(xp, full(xp, (n, y.shape[1], matrix.shape[2]), 0, y))
     if rho is None or init is None:
-        marginals, model, settled = _believe(engine, Data(matrix, y, known, column_energy), options)
+        progress, model, _ = _infer(engine, problem, progress, options)
+        marginals = progress.marginals
     if options.posterior:
-        status = xp.astype(~settled, xp.int32) * int(Status.ILL_CONDITIONED)
-        return Estimate(None, model, marginals, status)
+        return Estimate(None, model, marginals, full(xp, (n,), 0, y, xp.int32))
     if rho is None:
-        kappa = clamp(xp, model.kappa, 1e-12, 0.5 if options.grid is None else MOST_LIKELY)
-        model = complete(known, model._replace(kappa=kappa))
-        model = model if options.grid is None else model._replace(kappa=kappa)
-        ridge, rho = penalties(xp, model, column_energy, options)
-    fit = _search(engine, matrix, Task(y, ridge, rho, init, None), marginals, options)
-    return Estimate(fit, model, marginals, fit.status)
+        ridge, rho = penalties(xp, model, problem.column_energy, options)
+    if init is not None:
+        x = xp.astype(xp.abs(init) if options.nonneg else init, y.dtype)
+        progress = progress._replace(x=xp.broadcast_to(x[:, None, :], progress.x.shape))
+    fit = _sweep(engine, problem, (ridge, rho), progress, options)
+    return Estimate(fit._replace(cost=fit.cost + unreachable[:, 0]), model, marginals, fit.status)
 
 
-def _search(
-    engine: Engine, matrix: Implicit, task: Task, marginals: Marginals | None, options: Options
+def _sweep(
+    engine: Engine,
+    problem: Problem,
+    objective: tuple[Array, Array],
+    start: Progress,
+    options: Options,
 ) -> Fit:
-    """Search from the given start, which has signs; or from the atoms more likely in than out."""
-    xp, (n, c, _) = engine.xp, task.y.shape
-    if task.start is None:
-        assert marginals is not None
-        x = xp.where((marginals.probability > 0.5)[:, None, :], marginals.mean, 0.0)
-    else:
-        x = xp.abs(task.start) if options.nonneg else task.start
-        x = xp.broadcast_to(xp.astype(x, task.y.dtype)[:, None, :], (n, c, matrix.shape[2]))
-    return sweeps.search(engine, matrix, task._replace(start=magnitude(xp, x)), x, options)
+    task = Task(problem.y, *objective, magnitude(engine.xp, start.x), None)
+    return sweeps.search(engine, problem.matrix, task, start.x, start.energies, options)
 
 
-def _believe(engine: Engine, data: Data, options: Options) -> _Belief:
-    """The posterior: by message passing where that suits A and ends well, else by ridge fits."""
-    xp, (n, c, _), p = engine.xp, data.y.shape, data.strength.shape[1]
-    suited = xp.broadcast_to(data.matrix.suits_messages(), (n,))
+def _infer(engine: Engine, problem: Problem, nothing: Progress, options: Options) -> _State:
+    """By message passing where that suits A and ends well, and else by working sets."""
+    xp, problem = engine.xp, problem._replace(ridge=None, rho=None, init=None)
+    suited = xp.broadcast_to(problem.matrix.suits_messages(xp), problem.y.shape[:1])
 
     # Under vmap both branches run for every signal. The masks then make the needless one short.
-    def by_messages(_: _Belief, fixed: tuple[Data, Array]) -> _Belief:
-        data, wanted = fixed
-        data = data._replace(y=xp.where(wanted[:, None, None], data.y, 0.0))
-        return _pass_messages(engine, data, options)
+    def by_messages(_: _State, fixed: tuple[Problem, Array]) -> _State:
+        problem, wanted = fixed
+        y = xp.where(wanted[:, None, None], problem.y, 0.0)
+        return _by_messages(engine, problem._replace(y=y), options)
 
-    def by_ridges(belief: _Belief, data: Data) -> _Belief:
-        return _Belief(*ridges.infer(engine, data, belief.settled, options))
+    def by_working_sets(state: _State, problem: Problem) -> _State:
+        rows = (slice(i, i + 1) for i in range(state.done.shape[0]))
+        each = [
+            _by_working_sets(engine, slice_rows(problem, i), state.done[i], options) for i in rows
+        ]
+        joined: _State = map_arrays(lambda *parts: xp.concat(parts, axis=0), *each)
+        return joined
 
-    def zeros(*shape: int) -> Array:
-        return full(xp, (n, *shape), 0, data.strength)
+    model = _prior(xp, problem, nothing.marginals, xp.zeros_like(problem.rows), options)
+    state = _State(nothing, model, xp.zeros_like(suited))
+    state = engine.when(suited, by_messages, state, (problem, suited))
+    state = engine.when(~state.done, by_working_sets, state, problem)
+    return state
 
-    belief = _Belief(
-        Marginals(full(xp, (n, c, p), 0, data.y), zeros(c, p), zeros(p)),
-        Model(zeros(1), zeros(1 if options.grid is None else p), zeros(1)),
-        xp.zeros_like(suited),
+
+def _by_messages(engine: Engine, problem: Problem, options: Options) -> _State:
+    xp, matrix, y, rows = engine.xp, problem.matrix, problem.y, problem.rows
+    marginals, model, stable = pass_messages(
+        engine, matrix, matrix.shape[2], y, rows, problem.known, None, options
     )
-    belief = engine.when(suited, by_messages, belief, (data, suited))
-    belief = engine.when(~belief.settled, by_ridges, belief, data)
-    return belief
+    x = xp.where((marginals.probability > 0.5)[:, None, :], marginals.mean, 0.0)
+    progress = Progress.at(xp, x)._replace(marginals=marginals)
+    return _State(progress, _completed(xp, problem.known, model, options), stable)
 
 
-def _pass_messages(engine: Engine, data: Data, options: Options) -> _Belief:
-    xp, (matrix, y, known, column_energy) = engine.xp, data
-    rows = matrix.rows(xp) + xp.zeros_like(energy(xp, y))
-    marginals, model, sound = pass_messages(
-        engine, matrix, column_energy.shape[1], y, rows, known, None, options
+def _by_working_sets(engine: Engine, problem: Problem, skip: Array, options: Options) -> _State:
+    """For one signal, since the size of its working set is its own."""
+    xp, p = engine.xp, problem.column_energy.shape[1]
+    # A weak column needs a large coefficient to matter, and pays for that.
+    factors = clamp(xp, problem.column_energy, WEAKEST, 1.0) ** -0.5
+    lasso = proximal.cross_validated(
+        engine, problem.matrix, problem.y, problem.rows, factors, skip, options.nonneg
     )
-    allowed = MISFIT_EXCESS * y.shape[1] * rows * model.noise + HARMLESS_MISFIT * energy(xp, y)
-    fitting = energy(xp, y - matrix.forward(xp, marginals.mean)) <= allowed
-    return _Belief(marginals, model, sound & fitting[:, 0])
+    model = _prior(xp, problem, atomwise.certain(xp, lasso.x), lasso.noise, options)
+    rho = penalties(xp, model, problem.column_energy, options)[1]
+    start = Progress.at(xp, xp.where((power(xp, lasso.x) > rho)[:, None, :], lasso.x, 0.0))
+    first = _State(start, _prior(xp, problem, start.marginals, lasso.noise, options), skip)
+    step = functools.partial(_improve, engine, working_set.unlimited(options, p))
+    found, model, done = engine.iterate(step, first, problem, WORKING_SETS)
+
+    # A working set cannot show a rival support that lies far outside it. Such rivals abound as the
+    # atoms in use near the most that y can locate. Then the lasso's opinion counts too, unless x
+    # leaves much less of y unexplained.
+    count = count_true(xp, magnitude(xp, found.x) > 0, rho.dtype)
+    load = xp.minimum(count / recoverable(xp, problem.rows, p), 1.0)
+    credit = load**2 * xp.minimum(ratio(xp, model.noise, lasso.noise), 1.0)
+    variance = found.marginals.variance + credit[:, None, :] * squared(xp, found.x - lasso.x)
+    return _State(
+        found._replace(marginals=found.marginals._replace(variance=variance)), model, done
+    )
+
+
+def _improve(engine: Engine, options: Options, state: _State, problem: Problem) -> _State:
+    """Solve a working set, let the atoms outside it have their turn, and learn the prior again."""
+    xp, matrix, before = engine.xp, problem.matrix, state.model
+    found = working_set.solve(engine, problem._replace(known=before), state.progress, options)
+    objective = penalties(xp, before, problem.column_energy, options)
+    x = _sweep(engine, problem, objective, found, options).x
+
+    # The atoms in use take up a share of the rows, and as much of each other atom.
+    residual, used = problem.y - matrix.forward(xp, x), magnitude(xp, x) > 0
+    left = xp.maximum(problem.rows - count_true(xp, used, problem.rows.dtype), 1.0)
+    noise, share = energy(xp, residual) / (x.shape[1] * left), left / problem.rows
+    pseudo_data = x + matrix.adjoint(xp, residual) / share[:, None, :]
+
+    def marginals_under(model: Model) -> Marginals:
+        own = model._replace(noise=model.noise / share, slab=model.slab * problem.column_energy)
+        return found.among(xp, atomwise.marginals(xp, pseudo_data, own, options))
+
+    model = _prior(xp, problem, atomwise.certain(xp, x), noise, options)
+    model = _prior(xp, problem, marginals_under(model), noise, options)
+    cooling = model.noise < SETTLED_NOISE * before.noise
+    found = found._replace(x=x, marginals=marginals_under(model))
+    waiting = used & ~found.weighed
+    # What a set said of its atoms holds only for about the σ that it had.
+    found = found._replace(weighed=found.weighed & ~cooling)
+    return _State(found, model, ~xp.any(waiting | cooling, axis=1))
+
+
+def _prior(
+    xp: Namespace, problem: Problem, marginals: Marginals, noise: Array, options: Options
+) -> Model:
+    known = problem.known
+    found = atomwise.prior(xp, marginals, noise, problem.column_energy, known.kappa, options)
+    return _completed(xp, known, found, options)
+
+
+def _completed(xp: Namespace, known: Model, found: Model, options: Options) -> Model:
+    """What is given of the prior, and what was found. On a grid, the κ found holds both."""
+    on_grid = options.grid is not None
+    kappa = clamp(xp, found.kappa, 1e-12, MOST_LIKELY if on_grid else 0.5)
+    model = complete(known._replace(kappa=None) if on_grid else known, found._replace(kappa=kappa))
+    return Model._make(part + xp.zeros_like(found.noise) for part in model)  # a row for each signal

@@ -34,7 +34,9 @@ class _State(NamedTuple):
     x: Array  # (n, c, p)
     residual: Array  # (n, c, q)
     correlation: Array  # (n, c, p)
-    energies: Array  # (n, p) of the atoms: 1, or measured if the atom has once been the best move
+    energies: (
+        Array  # (n, p) of the atoms: as given, or measured if the atom has once been the best move
+    )
     caution: Array  # (n, 1) moves are made that gain this share of the best; from 1 on, only that
     n_iter: Array  # (n,)
     status: Array  # (n,)
@@ -47,8 +49,13 @@ class _Plan(NamedTuple):
     done: Array  # (n,) there is nothing to try
 
 
-def search(engine: Engine, matrix: Implicit, task: Task, x: Array, options: Options) -> Fit:
-    """From the support of ``task.start`` to where no single move helps. x is a guess on it."""
+def search(
+    engine: Engine, matrix: Implicit, task: Task, x: Array, energies: Array, options: Options
+) -> Fit:
+    """From the support of ``task.start`` to where no single move helps.
+
+    x is a guess on that support, and the (n, p) energies are what is known of the atoms' own.
+    """
     xp, (n, _, p) = engine.xp, x.shape
     problem = _Problem(matrix, task.y, task.ridge, xp.maximum(task.rho, 0.0))
     support = _largest(engine, xp.broadcast_to(task.start, (n, p)), options.max_support)
@@ -64,7 +71,7 @@ def search(engine: Engine, matrix: Implicit, task: Task, x: Array, options: Opti
 
     zero, whole = xp.zeros_like(misfit), full(xp, (n,), 0, misfit, xp.int32)
     fit = _refit(engine, problem, x, support, misfit, zero > 0, whole > 0, options)
-    state = _State(*fit[:3], full(xp, (n, p), 1, misfit), zero, whole, whole, whole > 0)
+    state = _State(*fit[:3], energies, zero, whole, whole, whole > 0)
     step = functools.partial(_sweep, engine, options)
     state = engine.iterate(step, state, problem, options.max_iter + 1)
 
@@ -131,13 +138,15 @@ def _sweep(engine: Engine, options: Options, state: _State, problem: _Problem) -
     shift = (state.correlation - ridge[:, None, :] * x) * ratio(xp, 1.0, diagonal)[:, None, :]
     alone = xp.maximum(x + shift, 0.0) if options.nonneg else x + shift
     worth = diagonal * power(xp, alone) - rho
-    switching = used != (worth > 0)  # the others are left to the refit
-    gain = xp.where(switching, xp.abs(worth), 0.0)
-    # An atom in use may also gain from a refit that was cut short.
-    unfinished = power(xp, shift) - power(xp, alone - (x + shift))
-    gain = gain + xp.where(used, diagonal * unfinished, 0.0)
-
     least = LEAST_GAIN * energy(xp, state.residual) / matrix.rows(xp) + resolution(xp, y)
+    # An atom in use may also gain from a refit that was cut short. Until that is finished, all
+    # other atoms seem to gain a little too, and without noise that would let them all in.
+    unfinished = power(xp, shift) - power(xp, alone - (x + shift))
+    unfinished = xp.where(used, diagonal * unfinished, 0.0)
+    bar = xp.maximum(xp.max(unfinished, axis=1, keepdims=True), least)
+    switching = xp.where(used, worth <= 0, worth > bar)  # the others are left to the refit
+    gain = xp.where(switching, xp.abs(worth), 0.0) + unfinished
+
     helpful = (xp.max(gain, axis=1, keepdims=True) > least)[:, 0]
     gain = xp.where(used | (count_true(xp, used, xp.int32) < options.max_support), gain, 0.0)
     top = xp.max(gain, axis=1, keepdims=True)

@@ -14,7 +14,7 @@ from ampx._base.records import Answer, Array, Options, Signals
 from ampx._base.survey import survey
 from ampx._method import pipeline
 
-from ..array_api import answer_layout, operator_chunk_size
+from ..array_api import answer_layout
 from ..readiness import has_own_weights
 from . import batching, derivative
 from .engine import TracedEngine
@@ -41,8 +41,8 @@ def solve(products: Products, signals: Signals, witness: Array, options: Options
             matrix = shared or survey(engine, products, chunk.weights, like)
             return pipeline.solve_chunk(engine, matrix, chunk, options)
 
-        most = operator_chunk_size(budget, products, options)
-        answer: Answer = batching.in_chunks(solve_chunk, None, signals, most)
+        # One signal at a time, since each has a working set of its own.
+        answer: Answer = batching.in_chunks(solve_chunk, None, signals, 1)
         return answer
 
     signals = derivative.refuse(signals, witness, "a solve with a large operator")
