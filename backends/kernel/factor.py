@@ -78,8 +78,8 @@ def remove(w: Workspace, slot: int, k: int, p: int) -> None:
         square += (entry * conj(entry)).real
         longer = math.sqrt(square)
         cos[r], sin[r], length = length * (1 / longer), entry * (1 / longer), longer
-    linalg.rotate_down(w.factor, slot, k, k, w.carry, cos, sin)
-    linalg.rotate_down(w.panel, slot, k, p, w.carry, cos, sin)
+    linalg.rotate_down(w.factor, slot, k, k, cos, sin)
+    linalg.rotate_down(w.panel, slot, k, p, cos, sin)
 
     last = w.panel[k - 1]
     for channel in range(channels.count(w.correlation)):

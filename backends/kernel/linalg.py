@@ -1,5 +1,7 @@
 """The kernel's inner loops: small dense products, real or complex, with sums held in registers."""
 
+from typing import Any
+
 from ampx._base.records import Array
 
 from . import simd
@@ -169,18 +171,27 @@ def subtract_block(
 
 
 @inline
-def rotate_down(
-    table: Array, first: int, k: int, width: int, carry: Array, cos: Array, sin: Array
-) -> None:
+def _rotate(table: Array, r: int, j: int, carried: Any, cos: float, sin: Any) -> Any:
+    """Move a vector of row r up past the carried one, and return what is carried on."""
+    passed = load(table, (r, j))
+    store(table, (r - 1, j), cos * passed - sin * carried)
+    return cos * carried + conj(sin) * passed
+
+
+@routine
+def rotate_down(table: Array, first: int, k: int, width: int, cos: Array, sin: Array) -> None:
     """Carry row `first` down to row k − 1, by a Givens rotation with each row that it passes."""
     step = simd.lanes(table)
-    for j in range(0, width, step):
-        store(carry, j, load(table, (first, j)))
-    for r in range(first + 1, k):
-        c, s = cos[r].real, simd.splat(sin, r)
-        for j in range(0, width, step):
-            carried, passed = load(carry, j), load(table, (r, j))
-            store(table, (r - 1, j), c * passed - s * carried)
-            store(carry, j, c * carried + conj(s) * passed)
-    for j in range(0, width, step):
-        store(table, (k - 1, j), load(carry, j))
+    for j in range(0, width, TILE * step):
+        a, b = load(table, (first, j)), load(table, (first, j + step))
+        c, d = load(table, (first, j + 2 * step)), load(table, (first, j + 3 * step))
+        for r in range(first + 1, k):
+            own_cos, own_sin = cos[r].real, simd.splat(sin, r)
+            a = _rotate(table, r, j, a, own_cos, own_sin)
+            b = _rotate(table, r, j + step, b, own_cos, own_sin)
+            c = _rotate(table, r, j + 2 * step, c, own_cos, own_sin)
+            d = _rotate(table, r, j + 3 * step, d, own_cos, own_sin)
+        store(table, (k - 1, j), a)
+        store(table, (k - 1, j + step), b)
+        store(table, (k - 1, j + 2 * step), c)
+        store(table, (k - 1, j + 3 * step), d)

@@ -10,7 +10,7 @@ from ampx._base.records import Array
 def frozen(array: Array) -> Array:
     """A read-only C-ordered view: Numba would compile again for each other kind of array."""
     view = np.ascontiguousarray(array).view()
-    view.setflags(False)  # write=False, whose keyword would double the time
+    view.setflags(write=False)
     return view
 
 

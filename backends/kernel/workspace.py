@@ -34,7 +34,6 @@ class Workspace(NamedTuple):
     batch: Array  # (BLOCK,) scratch: the rows being fetched
     weights: Array  # (BLOCK, k) scratch: what to multiply rows by
     residual: Array  # (1, q) scratch
-    carry: Array  # (p,) scratch: the row that rotations carry down
     # By atom
     correlation: Array  # (c, p)
     pivot: Array  # s_i = G_ii − ‖W[:, i]‖²
@@ -96,7 +95,6 @@ def _allocate(q: int, p: int, slots: int, dtype: Any, channels: int) -> Workspac
         batch=np.empty(BLOCK, np.int64),
         weights=aligned(BLOCK, narrow),
         residual=aligned(1, padded(q)),
-        carry=aligned(max(wide, narrow)),
         correlation=aligned(*by_channel, wide),
         pivot=pivot,
         diagonal=diagonal,
