@@ -12,7 +12,7 @@ from ampx._inference.messages import DAMPING, Config, State
 from . import linalg, simd
 from .arrays import bare
 from .jit import borrow, entry, inline, routine
-from .simd import keep_first, load, load_first, store, store_first, total
+from .simd import keep_first, load, load_first, store_first, total
 
 BLOCK = 8  # rows of the matrix that stay in the cache between their two products; at most a vector
 
@@ -65,16 +65,14 @@ def _pseudo_data(extrinsic: Array, gain: float, shift: Array, at: tuple, left: i
     return load_first(extrinsic, at, left) + gain * load_first(shift, at, left)
 
 
-@routine
-def _pool(pooled: Array, scale: float, extrinsic: Array, gain: float, shift: Array) -> None:
-    """Write `scale` times each atom's squared pseudo-data, summed over the rows."""
-    rows, p = shift.shape
-    for j in range(0, p, simd.lanes(shift)):
-        power = simd.full(shift, 0)
-        for row in range(rows):
-            value = _pseudo_data(extrinsic, gain, shift, (row, j), p - j)
-            power += value * value
-        store(pooled, j, scale * power)
+@inline
+def _power(extrinsic: Array, gain: float, shift: Array, j: int, left: int) -> Any:
+    """A vector of the squared pseudo-data, summed over the rows."""
+    power = simd.full(shift, 0)
+    for row in range(len(shift)):
+        value = _pseudo_data(extrinsic, gain, shift, (row, j), left)
+        power += value * value
+    return power
 
 
 @routine
@@ -86,42 +84,42 @@ def denoise_signal(
     shift: Array,
     gain: float,
     by_atom: Array | None,
-    pooled: Array | None,
-    share: float,
+    shares: Array | None,
 ) -> bool:
     """Denoise extrinsic + gain · shift, and update signal i's iterates. True once settled.
 
-    On a grid, the padded rows of `by_atom` hold each atom's `Denoiser` and log-odds. For several
-    rows, `pooled` is a padded scratch row, and `share` of the channels count as independent. The
-    compiler drops what concerns an argument that is None.
+    On a grid, the padded rows of `by_atom` hold each atom's `Denoiser` and log-odds. Of several
+    rows, `shares[i]` count as independent. The compiler drops what concerns a None.
     """
     extrinsic, mean, variances = iterates[0][i], iterates[1][i], iterates[2][i]
     probability, state = iterates[3][i], iterates[4][i]
-    own, (rows, p), step = read_state(state), mean.shape, simd.lanes(mean)
+    own, rows, p, step = read_state(state), 1, mean.shape[1], simd.lanes(mean)
     slab = _messages.common_slab(simd, config, own)
     common, breadth = _messages.denoiser(simd, config, own.pseudo_variance, slab)
+    if shares is not None:
+        rows, breadth = len(mean), shares[i] * breadth
+        config = Config(False, *config[1:])  # known to be signed, the odds leave the loop over rows
     sharpness, offset = simd.full(mean, common.sharpness), simd.full(mean, common.offset)
-    width, bias = simd.full(mean, common.width), simd.full(mean, own.bias + share * breadth)
-    if pooled is not None:
-        _pool(pooled, share * common.sharpness * common.sharpness, extrinsic, gain, shift)
-    present = mass = variance = energy = covariate_sum = simd.full(mean, 0)
-    for row in range(rows):
-        for j in range(0, p, step):
-            at, left = (row, j), p - j
-            if by_atom is not None:
-                sharpness, offset = load(by_atom, (0, j)), load(by_atom, (1, j))
-                width, bias = load(by_atom, (2, j)), load(by_atom, (3, j))
-            z = _pseudo_data(extrinsic, gain, shift, at, left) * sharpness + offset
-            power = z * z if pooled is None else load(pooled, j)
-            value = load_first(covariate, j, covariate.size - j)
-            log_odds = bias + own.odds_slope * value
+    width, bias = simd.full(mean, common.width), simd.full(mean, own.bias + breadth)
+    present = mass = variance = energy = covariate_sum = pooled = simd.full(mean, 0)
+    for j in range(0, p, step):
+        left, value = p - j, load_first(covariate, j, covariate.size - j)
+        if by_atom is not None:
+            sharpness, offset = load(by_atom, (0, j)), load(by_atom, (1, j))
+            width, bias = load(by_atom, (2, j)), load(by_atom, (3, j))
+        if shares is not None:
+            pooled = shares[i] * sharpness * sharpness * _power(extrinsic, gain, shift, j, left)
+        log_odds = bias + own.odds_slope * value
+        for row in range(rows):
+            z = _pseudo_data(extrinsic, gain, shift, (row, j), left) * sharpness + offset
+            power = z * z if shares is None else pooled
             chance, x, spread = _messages.denoise(simd, config, z, z * z, power, width, log_odds)
             chance, x = keep_first(chance, left), keep_first(x, left)
             present, mass, energy = present + chance, mass + x, energy + x * x
             variance += keep_first(spread, left)
             covariate_sum += chance * value
-            store_first(mean, at, left, x)
-            store_first(variances, at, left, spread)
+            store_first(mean, (row, j), left, x)
+            store_first(variances, (row, j), left, spread)
             store_first(probability, (0, j), left, chance)
     sums = total(present) / rows, total(mass) / rows, total(variance) / rows, total(energy) / rows
     new, of_x, of_data = _messages.after_prior(
@@ -162,14 +160,14 @@ def linear_half(fields: tuple, arrays: tuple[Array, ...]) -> None:
 
 
 @entry
-def independent_share(residuals: Array, parts: int, share: Array) -> None:
+def independent_share(residuals: Array, live: Array, parts: int, shares: Array) -> None:
     """The effective number of independent channels in each residual, over the number of channels.
 
     A complex channel has two `parts`, in adjacent rows.
     """
     _, rows, rank = residuals.shape
-    for i in range(len(residuals)):
-        r, trace, overlap = bare(residuals)[i], 0.0, 0.0
+    for place in range(len(live)):
+        i, r, trace, overlap = live[place], bare(residuals)[place], 0.0, 0.0
         for a in range(0, rows, parts):
             for b in range(0, a + 1, parts):
                 real = imaginary = 0.0
@@ -179,20 +177,18 @@ def independent_share(residuals: Array, parts: int, share: Array) -> None:
                         imaginary += (1 - 2 * part) * linalg.dot(r[a + part], r[b + 1 - part], rank)
                 trace += real * (a == b)
                 overlap += (real * real + imaginary * imaginary) * (1 + (a != b))
-        share[i] = simd.minimum(trace * trace * parts / (rows * overlap), 1.0)  # 1 for 0 / 0
+        shares[i] = simd.minimum(trace * trace * parts / (rows * overlap), 1.0)  # 1 for 0 / 0
 
 
 @entry
-def prior_half(fields: tuple, arrays: tuple, pooled: Array | None, share: Array) -> None:
+def prior_half(fields: tuple, arrays: tuple, shares: Array | None) -> None:
     """For a batch: update the iterates in place, given the live signals' shift = Bᴴ · weighted."""
     iterates, live, covariate, shift, gain = bare(arrays)
     config, done = Config(*fields), iterates[5]
     for place in range(len(live)):
         i = live[place]
         own = covariate[i % len(covariate)]
-        done[i] = denoise_signal(
-            config, iterates, i, own, shift[place], gain[place], None, bare(pooled), share[place]
-        )
+        done[i] = denoise_signal(config, iterates, i, own, shift[place], gain[place], None, shares)
 
 
 @entry
@@ -219,6 +215,6 @@ def all_rounds(fields: tuple, arrays: tuple, rounds: int, halt: Array) -> None:
                 sums = _weigh(own, y[i, 0][first:], energies[first:], weighted, 0, len(block), sums)
                 linalg.add_rows(shift[0], weighted, block)
             gain = _conclude(config, state[i], sums, 1)
-            settled = denoise_signal(config, iterates, i, covariate, shift, gain, None, None, 1.0)
+            settled = denoise_signal(config, iterates, i, covariate, shift, gain, None, None)
             if settled or halt[0]:
                 break

@@ -182,7 +182,5 @@ def prior_half(fields: tuple, arrays: tuple) -> None:
         state, own = read_state(iterates[4][i]), covariate[i % len(covariate)]
         strengths = _fit(config, state, iterates, i, grid, own, room)
         _spread_prior(config, state, strengths, shift.shape[2], room)
-        settled = denoise_signal(
-            config, iterates, i, own, shift[place], gain[place], room[2], None, 1.0
-        )
+        settled = denoise_signal(config, iterates, i, own, shift[place], gain[place], room[2], None)
         done[i] = settled or strengths.rounds >= ROUNDS

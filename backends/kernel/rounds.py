@@ -59,12 +59,12 @@ def _run(
     matrix, on_grid, arrays = observed.matrix, iterates.strengths is not None, iterates[:6]
     covariate = np.empty((1, 0), dtype) if observed.covariate is None else observed.covariate
     y, energies, covariate = map(frozen, (observed.y, matrix.energies(), covariate))
-    room = np.empty((2, -(-p // BYTES) * BYTES), dtype)  # padded to whole vectors
     if on_grid:
         count = np.zeros((n, 1), dtype) if observed.count is None else observed.count
         grid = iterates.strengths, frozen(count), *neighbours.stencil(config, observed.reach[0, 0])
         scratch = neighbours.scratch(p, dtype)
     elif rows == 1 and isinstance(matrix, Spectrum) and not _share_products(n, matrix):
+        room = np.empty((2, -(-p // BYTES) * BYTES), dtype)  # padded to whole vectors
         whole = arrays, frozen(matrix.rotated), energies, y, covariate, room
         messages.all_rounds(fields, whole, ROUNDS, halt)
         return iterates
@@ -75,7 +75,7 @@ def _run(
         )
         return np.require(image, dtype, ["C", "W"])
 
-    gain, share, pooled = np.empty(n), np.ones(n), room[0] if rows > 1 else None
+    gain, shares = np.empty(n), np.ones(n) if rows > 1 else None
     for round_ in range(ROUNDS):
         live = np.flatnonzero(~iterates.done)
         if len(live) == 0 or halt[0]:
@@ -89,12 +89,12 @@ def _run(
             weighted = apply(own.forward, extrinsic)
         messages.linear_half(fields, (iterates.state, live, y, energies, weighted, gain))
         if rows > parts:
-            messages.independent_share(weighted, parts, share)
+            messages.independent_share(weighted, live, parts, shares)
         given = arrays, live, covariate, frozen(apply(own.adjoint, weighted)), gain
         if on_grid:
             neighbours.prior_half(fields, (*given, grid, scratch))
         else:
-            messages.prior_half(fields, given, pooled, share)
+            messages.prior_half(fields, given, shares)
     return iterates
 
 
