@@ -5,7 +5,7 @@ import pkgutil
 # Run from a checkout, this folder has no `backends`: they are found in the installed copy.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from ampx import _moved, metrics, reference
+from ampx import _moved, imaging, metrics, reference
 from ampx._api.fit_prior import fit_prior
 from ampx._api.operators import Operator
 from ampx._api.posterior import posterior
@@ -25,6 +25,7 @@ __all__ = [
     "Result",
     "Status",
     "fit_prior",
+    "imaging",
     "metrics",
     "posterior",
     "prepare",
