@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import ampx
-from ampx._cli import check, demo, solve
+from ampx._cli import check, demo, image, solve
 
-# The extra that brings each optional package.
-_EXTRAS = dict.fromkeys(("scipy", "h5py", "openpyxl", "matplotlib"), "cli") | {"mlxtend": "demo"}
+# The optional modules, and the packages that hold them.
+_PACKAGES = {name: name for name in ("scipy", "h5py", "openpyxl", "matplotlib", "mlxtend")}
+_PACKAGES["PIL"] = "pillow"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,10 +22,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="ampx", description=ampx.__doc__)
     parser.add_argument("--version", action="version", version=f"ampx {ampx.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module in ("solve", solve), ("demo", demo), ("check", check):
+    for name, module in ("solve", solve), ("image", image), ("demo", demo), ("check", check):
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, extra="demo" if module is demo else "cli")
     args = parser.parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):  # a legacy console must not fail on a Greek letter
         sys.stdout.reconfigure(errors="replace")
@@ -35,17 +36,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("ampx: interrupted", file=sys.stderr)
         return 130
     except (ImportError, MemoryError, OSError, RuntimeError, TypeError, ValueError) as error:
-        print("ampx: error:", " ".join(_explain(error).split()), file=sys.stderr)
+        print("ampx: error:", " ".join(_explain(error, args.extra).split()), file=sys.stderr)
         return 1
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: Exception, extra: str) -> str:
+    """`extra` is the one that brings all the optional packages of the command."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
-    package = (error.name or "").partition(".")[0] if isinstance(error, ImportError) else ""
-    if package in _EXTRAS:
+    module = (error.name or "").partition(".")[0] if isinstance(error, ImportError) else ""
+    if package := _PACKAGES.get(module):
         return (
             f"this needs {package}: run pip install {package}, "
-            f"or install the '{_EXTRAS[package]}' extra of ampx-solver"
+            f"or install the '{extra}' extra of ampx-solver"
         )
     return str(error) or type(error).__name__
