@@ -346,10 +346,10 @@ def test_a_mask_inside_an_operator_whose_rows_are_not_orthogonal(large):
     assert error(result.x, x) < 5 * SIGMA**2
 
 
-@pytest.mark.parametrize("most", [None, 16], ids=["one set", "several"])
+@pytest.mark.parametrize("most", [2048, 64], ids=["one set", "several"])
 def test_aliased_atoms_are_in_doubt(most, monkeypatch):
-    if most:
-        monkeypatch.setattr(working_set, "MOST_IN_USE", most)
+    monkeypatch.setattr(working_set, "LARGEST", most)
+    monkeypatch.setattr(working_set, "STEP", 64)
     case = operator_problems.aliased()
     assert solved(case).expected_error > 0.3
     probability = solved(case, ampx.posterior).probability

@@ -21,7 +21,7 @@ from ampx._method import dense
 # A set has this many atoms for each in use, in whole steps, up to what is quick to factorise.
 CANDIDATES = 3
 STEP, LARGEST = 128, 2048
-MOST_IN_USE = LARGEST // CANDIDATES
+TRACED = 384  # the size of every set in a traced program, which cannot choose by the data
 
 ROWS_IN_A_PRODUCT = 8  # more would fall out of the cache
 PRODUCTS_IN_A_LOOP = 32  # each copies the rows that its loop has made so far
@@ -88,11 +88,12 @@ def solve(engine: Engine, problem: Problem, before: Progress, options: Options) 
     """
     xp, x, matrix, p = engine.xp, before.x, problem.matrix, problem.matrix.shape[2]
     used = magnitude(xp, x) > 0
-    waiting = used & ~before.weighed
-    in_turn = waiting & (xp.cumulative_sum(xp.astype(waiting, xp.int32), axis=1) <= MOST_IN_USE)
-    used = xp.where(count_true(xp, used, xp.int32) <= MOST_IN_USE, used, in_turn)
+    largest = TRACED if engine.maybe(xp.zeros_like(used)) else LARGEST
+    most, waiting = largest // CANDIDATES, used & ~before.weighed
+    in_turn = waiting & (xp.cumulative_sum(xp.astype(waiting, xp.int32), axis=1) <= most)
+    used = xp.where(count_true(xp, used, xp.int32) <= most, used, in_turn)
     count, k = count_true(xp, used, xp.int32), STEP
-    while k < LARGEST and engine.maybe(CANDIDATES * count > k):
+    while k < largest and engine.maybe(CANDIDATES * count > k):
         k += STEP
     k = min(k, p)
 
@@ -117,7 +118,8 @@ def solve(engine: Engine, problem: Problem, before: Progress, options: Options) 
         init=magnitude(xp, start),
         rows=problem.rows,
     )
-    settings = replace(unlimited(options, k), method="thorough", grid=None, posterior=False)
+    slots = min(k, 2 * most)
+    settings = replace(unlimited(options, slots), method="thorough", grid=None, posterior=False)
     fit, _, marginals, _ = dense.estimate(engine, small, settings)
     scaled = marginals.mean * inverse, marginals.variance * inverse**2, marginals.probability
     return Progress(
