@@ -1,6 +1,6 @@
 """Operators, sparse matrices and missing pixels, in float64, each beside a tuned peer.
 
-python benchmarks/operators.py [--only WORD] [--seeds 3] [--cpu-time]
+python benchmarks/operators.py [--only WORD] [--seeds 3] [--first-seed 0] [--cpu-time]
 
 Each figure is pooled over the seeds and printed beside its target. A miss makes the exit status 1.
 An error is ‖x − x₀‖² / ‖x₀‖², and "tuned" means with the weight that is best against the truth.
@@ -65,7 +65,7 @@ def timed(args: argparse.Namespace, function: Callable[..., Any], *given: Any, *
 
 def dct(args: argparse.Namespace) -> Iterator[Row]:
     errors, seconds = [], []
-    for problem in map(cases.dct_rows, range(args.seeds)):
+    for problem in map(cases.dct_rows, args.seeds):
         for _ in range(TIMED_PAIRS):
             result, ours = timed(args, solve, problem)
             x, theirs = timed(args, cases.spgl1, problem)
@@ -83,7 +83,7 @@ def dct(args: argparse.Namespace) -> Iterator[Row]:
 def photo(args: argparse.Namespace) -> Iterator[Row]:
     for name in PHOTOS:
         figures = []
-        for seed in range(args.seeds):
+        for seed in args.seeds:
             problem = cases.whole_photo(seed, name)
             belief = ampx.posterior(operator(problem), problem.y, grid=problem.grid)
             figures.append([psnr(problem, x) for x in (belief.mean, cases.tuned(problem, 100))])
@@ -99,7 +99,7 @@ def _beside_the_release(
     where = {"folder": str(Path(__file__).parent), "name": name}
     where["clock"] = "process_time" if args.cpu_time else "perf_counter"
     figures = []
-    for seed in range(args.seeds):
+    for seed in args.seeds:
         problem = getattr(cases, name)(seed)
         result, seconds = timed(args, solve, problem)
         earlier = released.run(EARLIER, released.LAST, seed=seed, **where)
@@ -128,7 +128,7 @@ def tomography(args: argparse.Namespace) -> Iterator[Row]:
     from sklearn.linear_model import Lasso
 
     figures = []
-    for problem in map(cases.tomography, range(args.seeds)):
+    for problem in map(cases.tomography, args.seeds):
         result, seconds = timed(args, solve, problem)
         entries = scipy.sparse.csc_matrix(problem.matrix)
         entries.indices, entries.indptr = (
@@ -152,7 +152,7 @@ def others(args: argparse.Namespace) -> Iterator[Row]:
     for name, make in makers.items():
         figures = [
             [error(problem, x) for x in (solve(problem).x, cases.tuned(problem, 300))]
-            for problem in map(make, range(args.seeds))
+            for problem in map(make, args.seeds)
         ]
         ours, lasso = np.mean(figures, axis=0)
         yield Row(f"{name}: error (tuned lasso: {lasso:.2g})", ours, most=lasso)
@@ -169,7 +169,9 @@ def lost(args: argparse.Namespace) -> Iterator[Row]:
     }
     counts = []
     for name, make in makers.items():
-        problems = list(map(make, range(FLAGGING_SEEDS * args.seeds)))
+        problems = list(
+            map(make, range(FLAGGING_SEEDS * args.seeds.start, FLAGGING_SEEDS * args.seeds.stop))
+        )
         results = list(map(solve, problems))
         is_lost = np.array(
             [error(*pair) > LOST for pair in zip(problems, (r.x for r in results), strict=True)]
@@ -185,7 +187,7 @@ def lost(args: argparse.Namespace) -> Iterator[Row]:
 
 
 def patches(args: argparse.Namespace) -> Iterator[Row]:
-    figures = [_patches(seed, name) for seed in range(args.seeds) for name in PHOTOGRAPHS]
+    figures = [_patches(seed, name) for seed in args.seeds for name in PHOTOGRAPHS]
     sparse, mean, plain, scaled = np.mean(figures, axis=0)
     name = "Masked patches, given σ"
     yield Row(f"{name}: PSNR of solve (tuned ompMask: {plain:.2f})", sparse, least=round(plain, 2))
@@ -225,8 +227,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=[section.__name__ for section in sections])
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--cpu-time", action="store_true", help="for a machine that is busy")
     args = parser.parse_args()
+    args.seeds = range(args.first_seed, args.first_seed + args.seeds)
     warnings.filterwarnings("ignore", ".* did not converge")
 
     def rows() -> Iterator[Row]:
