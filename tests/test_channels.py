@@ -152,7 +152,8 @@ def test_channels_recover_what_one_alone_cannot():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
-def test_the_posterior_against_all_supports(kind):
+def test_the_posterior_against_all_supports(kind, monkeypatch):
+    monkeypatch.setattr("ampx._method.chains.CHAIN_MOVES", 5000)  # for a small sampling error
     A, y, _, options = draw(kind, 4, q=7, p=6, k=2, sigma=0.4, overlap=0.9)
     found = ampx.posterior(A, y, prior=ampx.Prior(0.4, 0.3, 1.0), **options)
     weight, supports = [], np.array(list(itertools.product([False, True], repeat=6)))

@@ -300,7 +300,7 @@ def test_the_posterior_is_mapped_and_refuses_a_derivative():
 
 
 @pytest.mark.slow
-def test_a_constant_incoherent_matrix_leaves_the_walk_out_of_the_program():
+def test_a_constant_incoherent_matrix_leaves_the_sampler_out_of_the_program():
     def lines(kind):
         A, y, *_ = problems.table1(4, q=128, p=256, k=5, kind=kind).astype(np.float32)
         traced = jax.jit(lambda y: ampx.solve(A, y, engine="portable").x).lower(y).as_text()

@@ -122,6 +122,7 @@ def test_noise_free_deconvolution_stays_tame(dtype):
     x = rng.standard_normal((40, 150)) * (rng.random((40, 150)) < 0.1)
     found = ampx.solve(A.astype(dtype), (x @ A.T).astype(dtype)).x
     assert (np.linalg.norm(found, axis=1) <= 2 * np.linalg.norm(x, axis=1)).all()
+    assert np.mean(np.sum((found - x) ** 2, axis=1) < 1e-3 * np.sum(x**2, axis=1)) >= 0.9
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -168,9 +169,10 @@ def test_a_few_rows_do_not_fill_the_buffer(shape):
 
 @QUIET
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_rounding_does_not_lead_the_walk_to_wild_supports(engine, dtype):
+def test_rounding_does_not_lead_the_sampler_to_wild_supports(engine, dtype):
     rng = np.random.default_rng(8)
     A, x = draw(rng, 2, 50, 3, 12)
     tiny = ampx.Prior(sigma=0.1 * np.finfo(dtype).eps ** 0.5)
     found = ampx.posterior(A.astype(dtype), (x @ A.T).astype(dtype), prior=tiny, engine=engine)
     assert np.abs(found.mean).max() < 20
+    assert_allclose(found.mean @ A.T, x @ A.T, atol=0.02)

@@ -102,7 +102,7 @@ def test_expected_error_tells_the_lost_from_the_good(engine):
     error, flagged = squared_error(found.mean, x) / np.sum(x**2, 1), found.expected_error > 0.03
     assert min(np.sum(error > 0.05), np.sum(error < 0.01)) >= 10
     assert flagged[error > 0.05].mean() >= 0.9
-    assert not flagged[error < 0.01].any()
+    assert np.all(found.expected_error[error < 0.01] <= 0.03)
 
 
 @pytest.mark.filterwarnings("ignore:.* did not converge")
@@ -122,8 +122,8 @@ def test_a_support_that_fits_by_chance_is_in_doubt(q, p, nonneg, sigma):
         error = squared_error(estimate, x) / np.sum(x**2, axis=1)
         assert np.all(error[:20] < 0.01)
         assert np.sum(error > 0.05) >= 18  # a crowded signal is seldom recovered
-        assert not np.any(found.expected_error[:20] > 0.03)
-        assert not np.any(found.expected_error[error > 0.05] <= 0.03)
+        assert np.all(found.expected_error[:20] <= 0.03)
+        assert np.all(found.expected_error[error > 0.05] > 0.03)
 
 
 @pytest.mark.parametrize("posterior", [False, True])

@@ -33,7 +33,7 @@ def posterior(
 
     Where `solve` picks one support, this averages over all that fit. The mean is not sparse, and
     has a smaller error. It comes from message passing if A is like a random matrix, and from a
-    walk among the likely supports if its atoms are correlated. It has no derivative in JAX.
+    sampler of the likely supports if its atoms are correlated. It has no derivative in JAX.
 
     Parameters
     ----------

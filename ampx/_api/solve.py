@@ -108,7 +108,7 @@ def solve(
     method : {"auto", "thorough", "stepwise", "paper"}
         "paper" is Algorithm 1 of [1]_, move for move. "stepwise" scores the same moves by their
         exact gains. "auto" is "stepwise" from a start found by message passing [2]_, and on
-        correlated atoms from several. "thorough" tries every start, and walks on from the best.
+        correlated atoms from several. "thorough" tries every start, and samples on from the best.
     init : (p,) or (..., p) array, optional
         A support mask or an earlier x to start from, in place of the method's own start.
     max_support : int, optional

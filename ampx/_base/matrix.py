@@ -20,6 +20,7 @@ COHERENCE_LIMIT = 0.45
 # So many atoms are compared with all the others; of a wide matrix fewer, for about so many pairs.
 COHERENCE_PROBES = 256
 COHERENCE_PAIRS = 2**20
+TWIN_OVERLAP = 0.999
 
 # Its marginals hold down to this many rows and atoms, if the atoms are no more alike than those of
 # all but this share of random matrices.
@@ -242,7 +243,7 @@ def analyse(xp: Namespace, A: Array, *, gram: bool, spectrum: bool) -> Prepared:
     limits = xp.finfo(peak.dtype)
     # Flattening makes a copy in which each atom's entries lie side by side in memory.
     atoms = xp.reshape(xp.reshape(columns / xp.where(usable, peak, xp.inf), (-1,)), columns.shape)
-    atoms = _without_dust(xp, atoms, float(limits.smallest_normal) ** 0.5)
+    atoms = _without_round_off(xp, atoms, float(limits.smallest_normal) ** 0.5)
     length = xp.sqrt(real(xp, xp.vecdot(atoms, atoms)))[..., None]
     atoms = atoms / xp.where(usable, length, 1.0)
     # The test of coherence makes much of a small Gram matrix anyway.
@@ -250,7 +251,7 @@ def analyse(xp: Namespace, A: Array, *, gram: bool, spectrum: bool) -> Prepared:
     gram = gram or (spectrum and single and p <= 4 * COHERENCE_PROBES)
     table = None
     if gram and p <= GRAM_ATOMS:
-        table = _without_dust(xp, atoms @ conj(xp, atoms).mT, 1e-3 * float(limits.eps))
+        table = _without_round_off(xp, atoms @ conj(xp, atoms).mT, 1e-3 * float(limits.eps))
     return Prepared(
         A=None,
         atoms=atoms,
@@ -260,7 +261,7 @@ def analyse(xp: Namespace, A: Array, *, gram: bool, spectrum: bool) -> Prepared:
     )
 
 
-def _without_dust(xp: Namespace, table: Array, least: float) -> Array:
+def _without_round_off(xp: Namespace, table: Array, least: float) -> Array:
     """Drop NaNs, and entries far below rounding as in a blur's tails, which slow a CPU down."""
     return xp.where(xp.abs(table) >= least, table, 0.0)
 
@@ -304,4 +305,21 @@ def _likeness(xp: Namespace, atoms: Array, rotated: Array, energy: Array) -> tup
     large = (rows >= FEWEST_RANDOM_ROWS) & (p >= FEWEST_RANDOM_ROWS)
     close = xp.astype(nearest > by_chance(CLOSE_SHARE / p)[..., None], energy.dtype)
     clustered = ~incoherent & (xp.mean(close, axis=-1) > 0.5) & (rows < MANY_ROWS)
+    if stride > 1:
+        distinct = ~_has_twins(xp, atoms)
+        incoherent, usual = incoherent & distinct, usual & distinct
     return incoherent, (incoherent | usual) & large, clustered
+
+
+def _has_twins(xp: Namespace, atoms: Array) -> Array:
+    """Whether two atoms are equal, but for a factor, which a sample of the pairs would miss.
+
+    Sorting the atoms by their overlap with any fixed vector puts such twins side by side.
+    """
+    *stack, p, q = atoms.shape
+    atoms = xp.reshape(atoms, (math.prod(stack), p, q))
+    fixed = xp.sin(xp.astype(count_up(xp, q, atoms), real(xp, atoms[0, 0, :1]).dtype) ** 1.5 + 1)
+    key = xp.abs(xp.matmul(atoms, xp.astype(fixed, atoms.dtype)[:, None])[:, :, 0])
+    ordered = _take(xp, atoms, xp.argsort(key, axis=1))
+    overlap = xp.abs(xp.vecdot(ordered[:, 1:, :], ordered[:, :-1, :]))
+    return xp.reshape(xp.max(overlap, axis=1) > TWIN_OVERLAP, tuple(stack))

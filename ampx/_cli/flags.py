@@ -117,7 +117,7 @@ def _add_search(group: argparse._ArgumentGroup) -> None:
         choices=check.METHODS,
         default="auto",
         help="stepwise adds or removes the atom that lowers the cost most; auto (the default) does "
-        "so from a start found by message passing; thorough tries more starts and walks on from "
+        "so from a start found by message passing; thorough tries more starts and samples on from "
         "the best; paper is Adaptive Matching Pursuit as published",
     )
     add("--init", metavar="FILE", help="a support or an x to start from, such as result.npz:x")

@@ -5,7 +5,7 @@ import math
 from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
 from ampx._base.records import Array, Fit, Namespace, Options
-from ampx._base.rows import count_true, energy, full, magnitude, power, total
+from ampx._base.rows import clamp, count_true, energy, full, magnitude, power, total
 from ampx._inference.model import Model, complete, noise_floor, slab_energy
 from ampx._inference.problem import Problem
 
@@ -22,6 +22,12 @@ EXACT_NOISE = 64.0
 
 NARROWEST_SLAB = 4.0  # in σ², for one channel: a narrower slab could not be told from the spike
 SPARE_ATOMS = 1.25  # with up to this many atoms a rank, x may well be dense
+
+# A fit with more than this many atoms a measurement may be a coincidence, unless it leads over
+# white noise by so much a measurement. With x ≥ 0 even a wrong fit has a lead, since y lies in the
+# cone of the atoms.
+CROWDED = 0.25
+SAFE_LEAD, SAFE_LEAD_NONNEG = 0.7, 1.1
 
 
 def count_rows(engine: Engine, matrix: Dense, y: Array) -> tuple[Array, Array]:
@@ -54,9 +60,14 @@ def count_rows(engine: Engine, matrix: Dense, y: Array) -> tuple[Array, Array]:
     return xp.where(silent & (rank < p), dependent, rows), usable
 
 
-def may_be_dense(problem: Problem, rank: Array = None) -> Array:
+def may_be_dense(problem: Problem) -> Array:
     """Whether y would determine x, or nearly, with every atom in use: (m, 1)."""
-    return problem.matrix.shape[-1] <= SPARE_ATOMS * (problem.rank if rank is None else rank) + 1
+    return problem.matrix.shape[-1] <= SPARE_ATOMS * problem.rank + 1
+
+
+def could_be_dense(problem: Problem) -> bool:
+    """False if the shape alone rules out `may_be_dense`."""
+    return bool(may_be_dense(problem._replace(rank=problem.y.shape[2])))
 
 
 def size(xp: Namespace, fit: Fit) -> Array:
@@ -83,11 +94,15 @@ def estimate_prior(
     noise = estimate_noise(xp, problem, misfit, dof, total(xp, squares))
     noise = complete(problem.known, Model(noise)).noise + xp.zeros_like(noise)
     slab = slab_energy(xp, squares, problem.column_energy) / (c * xp.maximum(dof, 1.0))
-    # The energy of c channels varies by chance as 1 / √c, so many of them can show a weak slab.
-    slab = xp.maximum(slab, NARROWEST_SLAB / math.sqrt(c) * noise)
+    slab = xp.maximum(slab, narrowest_slab(problem, noise))
     # A κ above ½ can make atoms free, which is sound only if y could determine them all.
     most = xp.where(problem.rank < p, 0.5, xp.ones_like(k) - 0.5 / p)
     return Model(noise, xp.minimum(xp.maximum(k, 0.5) / p, most), slab)
+
+
+def narrowest_slab(problem: Problem, noise: Array) -> Array:
+    """The energy of c channels varies by chance as 1 / √c, so many of them can show a weak slab."""
+    return NARROWEST_SLAB / math.sqrt(problem.y.shape[1]) * noise
 
 
 def prior_of_fit(xp: Namespace, problem: Problem, fit: Fit) -> Model:
@@ -145,6 +160,29 @@ def lead_over_noise(xp: Namespace, problem: Problem, deviance: Array, options: O
     noise = xp.maximum(energy(xp, problem.y) / entries, noise_floor(xp, problem.y))
     of_noise = options.parts * entries * (1 + xp.log(noise))
     return (of_noise - deviance[:, None]) / (options.parts * problem.rows)
+
+
+def coincidence(
+    xp: Namespace, problem: Problem, fit: Fit, deviance: Array, options: Options
+) -> Array:
+    """(n, 1): the share of x that is unknown because the fit may be a coincidence.
+
+    Among the countless large supports of a wide matrix, some fit any y. A search ends on one of
+    them and a chain stays near it, so neither sees the others. But such a fit is about as likely as
+    white noise, and a true one far more so.
+    """
+    lead = lead_over_noise(xp, problem, deviance, options)
+    chance = clamp(xp, 1 - lead / safe_lead(options), 0.0, 1.0) ** 2
+    countless = is_crowded(xp, problem, fit) & ~may_be_dense(problem)
+    return xp.where(countless, chance * (1 - problem.rank / problem.matrix.shape[-1]), 0.0)
+
+
+def is_crowded(xp: Namespace, problem: Problem, fit: Fit) -> Array:
+    return size(xp, fit) > CROWDED * problem.rows
+
+
+def safe_lead(options: Options) -> float:
+    return SAFE_LEAD_NONNEG if options.nonneg else SAFE_LEAD
 
 
 def _log_factorial(xp: Namespace, k: Array) -> Array:

@@ -56,15 +56,21 @@ def price(xp: Namespace, noise: Array, contrast: Array, kappa: Array, options: O
     return (options.channels * noise) * (xp.log(1 + contrast) + once)
 
 
+def _contrast(xp: Namespace, model: Model) -> Array:
+    """1 / lam. It is bounded by itself, which spares passes over its products."""
+    return clamp(xp, model.slab / model.noise, 1e-8, float(xp.finfo(model.noise.dtype).max) ** 0.8)
+
+
+def ridge_of(xp: Namespace, model: Model, column_energy: Array) -> Array:
+    return (1 / _contrast(xp, model)) * (1 / xp.maximum(column_energy, 1 / PROHIBITIVE))
+
+
 def penalties(
     xp: Namespace, model: Model, column_energy: Array, options: Options
 ) -> tuple[Array, Array]:
     """Each atom's ridge and rho."""
-    most = float(xp.finfo(column_energy.dtype).max) ** 0.8
-    # Each factor is bounded by itself, which spares passes over the product.
-    ratio = clamp(xp, model.slab / model.noise, 1e-8, most)
-    ridge = (1 / ratio) * (1 / xp.maximum(column_energy, 1 / PROHIBITIVE))
-    return ridge, price(xp, model.noise, ratio * column_energy, model.kappa, options)
+    rho = price(xp, model.noise, _contrast(xp, model) * column_energy, model.kappa, options)
+    return ridge_of(xp, model, column_energy), rho
 
 
 def slab_energy(xp: Namespace, squares: Array, column_energy: Array) -> Array:

@@ -1,24 +1,23 @@
 """The sampler's schedule: a short pilot, then long chains each of which updates the prior."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ampx._base.engine import Engine
 from ampx._base.records import Array, Namespace, Options
-from ampx._base.rows import constant, full, power, squared, total
+from ampx._base.rows import constant, count_true, full, power, squared, total
 from ampx._inference import evidence
-from ampx._inference.model import Marginals, Model, complete, noise_floor, penalties
+from ampx._inference.model import Marginals, Model, complete, noise_floor, ridge_of
 from ampx._inference.problem import Problem
 from ampx._method.state import Run
-from ampx._method.variance import chance_of_coincidence
 from ampx._search import flips
 from ampx._search.sampler import Chain, Moments
 from ampx._search.tolerances import PIVOT_NOISE
 
-PILOT_MOVES, CHAIN_MOVES, CHAINS = 32, 500, 4
-DOUBT = 15.0  # `solve` goes on after the pilot if the variance of x is this many σ² an atom
-CONV = 0.0
-WEAK_SLAB = 0.0  # in σ²
+PILOT_MOVES = 12  # for each atom in use
+CHAIN_MOVES = 200
+CHAINS, POSTERIOR_CHAINS = 6, 12  # the first of them only burns in
+DOUBT = 15.0  # a signal is in doubt if the variance of its x is above this many σ² an atom
 
 # A chain magnifies the least change of its parameters. So estimates are rounded to this many steps
 # an octave, which drops the last bits, where a batch's sums differ from a single signal's.
@@ -26,37 +25,29 @@ STEPS_AN_OCTAVE = 8
 
 
 class _Progress(NamedTuple):
-    marginals: Marginals
-    model: Model
     start: Array  # (n, p) of the next chain
     count: Array  # (n, 1) of the chains so far, with the pilot
     done: Array
+    marginals: Marginals | None = None
+    model: Model | None = None
+    in_doubt: Array = None
 
 
 def average(
     engine: Engine, problem: Problem, run: Run, marginals: Marginals, options: Options
-) -> tuple[Marginals, Model]:
-    """The marginals and the prior, by Monte Carlo EM from the run's start and estimates.
+) -> tuple[Marginals, Model, Array]:
+    """The marginals, the prior, and which signals are in doubt: by Monte Carlo EM from a run.
 
-    Signals whose run is done keep those that they have.
+    Signals whose run is done keep the marginals and the prior that they have.
     """
-    xp, weight = engine.xp, options.parts * options.channels / 2
-    config = _config(xp, problem, options)._replace(det_weight=weight)
-    config = config._replace(learn_size=problem.known.kappa is None)
+    xp, hurried = engine.xp, options.method == "auto" and not options.posterior
+    config = _config(xp, problem, options)._replace(
+        det_weight=options.parts * options.channels / 2, learn_size=problem.known.kappa is None
+    )
 
     def step(old: _Progress, fixed: tuple[Problem, Array, Array]) -> _Progress:
-        problem, grid_log_odds, convincing = fixed
-        noise, kappa, slab = old.model
-        noise, kappa, slab = complete(
-            problem.known, Model(_round(xp, noise), kappa, _round(xp, slab))
-        )
-        # A ridge below rounding would no longer hold back large coefficients that cancel.
-        noise = xp.maximum(noise, PIVOT_NOISE * config.eps * slab) + xp.zeros_like(problem.rows)
-        ridge = penalties(xp, Model(noise, 0.5 + 0 * noise, slab), problem.column_energy, options)[
-            0
-        ]
-        bias = weight * xp.log(ridge) + math.log(2) * options.nonneg  # for a half-Gaussian slab
-        bias = bias if config.learn_size else bias + xp.log(kappa) - xp.log1p(-kappa)
+        problem, grid_log_odds, suspect = fixed
+        ridge, bias, noise = _target(xp, problem, old.model, config)
         bias = bias if grid_log_odds is None else bias + grid_log_odds
         found = _sample(engine, problem, old, (ridge, bias, noise), config, options)
 
@@ -65,23 +56,31 @@ def average(
         dof = k - total(xp, ridge * found.within)
         model = evidence.estimate_prior(xp, problem, squares, found.misfit, dof, k)
         variance = found.between + (noise * found.within)[:, None, :]
-        new = Marginals(found.mean, variance, found.probability)
-        share = 1 / xp.astype(xp.maximum(old.count - 1, 1), k.dtype)  # the first long one burns in
+        share = 1 / xp.astype(xp.maximum(old.count - 1, 1), k.dtype)
+        mixed = _mix(xp, old.marginals, Marginals(found.mean, variance, found.probability), share)
+        in_doubt = (total(xp, xp.mean(mixed.variance, axis=1)) > DOUBT * noise * (k + 1))[:, 0]
+        done = ~in_doubt & ~suspect & (old.count[:, 0] == 0) & hurried
+        return _Progress(found.last, old.count + 1, done, mixed, model, in_doubt)
 
-        done = old.done
-        if options.method == "auto" and not options.posterior:
-            sure = total(xp, xp.mean(variance, axis=1)) < DOUBT * noise * (k + 1)
-            done = (((sure & convincing) | (model.slab < WEAK_SLAB * noise)) & (old.count == 0))[
-                :, 0
-            ]
-        return _Progress(
-            _mix(xp, old.marginals, new, share), model, found.last, old.count + 1, done
-        )
+    suspect = evidence.coincidence(xp, problem, run.best.fit, run.best.score, options)[:, 0] > 0
+    fixed = problem._replace(matrix=problem.matrix.for_search()), run.grid_log_odds, suspect
+    count, nobody = xp.zeros_like(run.moves), xp.zeros_like(run.done)
+    first = _Progress(run.start, count, run.done, marginals, run.model, nobody)
+    last = engine.iterate(step, first, fixed, 1 + (CHAINS if hurried else POSTERIOR_CHAINS))
+    return last.marginals, last.model, last.in_doubt
 
-    first = _Progress(marginals, run.model, run.start, xp.zeros_like(run.moves), run.done)
-    convincing = chance_of_coincidence(xp, problem, run.best.score, options) <= CONV
-    fixed = problem._replace(matrix=problem.matrix.for_search()), run.grid_log_odds, convincing
-    return tuple(engine.iterate(step, first, fixed, CHAINS + 1)[:2])
+
+def _target(
+    xp: Namespace, problem: Problem, estimates: Any, config: flips.Config
+) -> tuple[Array, Array, Array]:
+    """The ridge, the bias and the σ² with which a chain samples p(support | y)."""
+    noise, kappa, slab = estimates
+    noise, kappa, slab = complete(problem.known, Model(_round(xp, noise), kappa, _round(xp, slab)))
+    # A ridge below rounding would no longer hold back large coefficients that cancel.
+    noise = xp.maximum(noise, PIVOT_NOISE * config.eps * slab) + xp.zeros_like(problem.rows)
+    ridge = ridge_of(xp, Model(noise, kappa, slab), problem.column_energy)
+    bias = config.det_weight * xp.log(ridge) + math.log(2) * config.nonneg  # a half-Gaussian slab
+    return ridge, bias if config.learn_size else bias + xp.log(kappa) - xp.log1p(-kappa), noise
 
 
 def cheapest_support(
@@ -101,7 +100,7 @@ def cheapest_support(
         return old._replace(start=found.best, count=old.count + 1)
 
     count = full(xp, (start.shape[0], 1), 1, start, xp.int32)
-    first = _Progress(None, Model(), start, count, ~wanted)
+    first = _Progress(start, count, ~wanted)
     light = problem._replace(matrix=problem.matrix.for_search())
     return engine.iterate(step, first, light, CHAINS).start
 
@@ -124,9 +123,10 @@ def _sample(
     """The next chain, for a ridge, a bias and a σ²."""
     xp, (ridge, bias, noise) = engine.xp, target
     first = progress.count * CHAIN_MOVES
-    stop = xp.where(progress.count == 0, first + PILOT_MOVES, first + CHAIN_MOVES)
+    pilot = PILOT_MOVES * (count_true(xp, progress.start != 0, first.dtype) + 1)
+    stop = first + xp.where(progress.count == 0, xp.minimum(pilot, CHAIN_MOVES), CHAIN_MOVES)
     stop = xp.where(progress.done[:, None], first, stop)
-    table = flips.uniforms((CHAINS + 1) * CHAIN_MOVES, options.real_dtype)
+    table = flips.uniforms((POSTERIOR_CHAINS + 1) * CHAIN_MOVES, options.real_dtype)
     uniforms, precision = constant(xp, table[None], noise), options.parts / (2 * noise)
     chain = Chain(problem.y, ridge, bias, precision, progress.start, first, stop, uniforms)
     moments: Moments = engine.sample(problem.matrix, chain, config, options)

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from ampx._base.engine import Engine
 from ampx._base.records import Array, Fit, Namespace, Options, Task, default_max_iter
-from ampx._base.rows import energy, magnitude
+from ampx._base.rows import energy
 from ampx._base.status import Status
 from ampx._inference import evidence
 from ampx._inference.model import Model, noise_floor, penalties, recoverable
@@ -18,7 +18,7 @@ from ampx._inference.problem import Estimate, Problem
 from ampx._method import starts, variance
 from ampx._method.state import Candidate, Run, State, blank_state, prior_of
 from ampx._search.conditioning import review_status
-from ampx._search.warm import search
+from ampx._search.warm import search, without_round_off
 
 NOISE_STEP = 4.0  # a run goes on while σ² moves by this factor; the greedy path makes it fall so
 MOST_SEARCHES = 30  # in a run: enough such steps from all of y down to float64's rounding
@@ -27,6 +27,10 @@ OVERSHOOT = 8  # the greedy path ends this many atoms past twice the size of a c
 # Two fits tie within this deviance, or this many eps of their cost, and the earlier stays.
 # Otherwise rounding would choose between two routes to one support.
 TIED_DEVIANCE, TIED_COST = 0.5, 256
+
+# The last search gives the answer, unless rounding has led it astray: unless its deviance is worse
+# than the best by this much, and by one more for each measurement.
+ASTRAY = 30.0
 
 
 def estimate(engine: Engine, problem: Problem, options: Options) -> Estimate:
@@ -65,13 +69,17 @@ def _from_every_start(engine: Engine, problem: Problem, options: Options) -> tup
         warnings.warn(message, UserWarning, stacklevel=1)
 
     def run(state: State, problem: Problem) -> State:
+        if not engine.maybe(~state.run.done):
+            return state
         step = functools.partial(_search_and_update, engine, options)
         light = problem._replace(matrix=matrix.for_search())
         rounds = MOST_SEARCHES if problem.rho is None and problem.known.noise is None else 1
         ended = engine.iterate(step, state.run, light, rounds)
-        return state._replace(run=ended._replace(done=xp.ones_like(ended.done)))
+        return state._replace(
+            run=blank.run._replace(best=ended.best, grid_log_odds=ended.grid_log_odds)
+        )
 
-    state = blank_state(xp, problem, options)
+    state = blank = blank_state(xp, problem, options)
     listed = [
         functools.partial(start, engine, options) for start in starts.listed(problem, options)
     ]
@@ -94,12 +102,13 @@ def _search_and_update(engine: Engine, options: Options, run: Run, problem: Prob
     fit = search(engine, problem.matrix, task, options)
 
     if problem.rho is None:
-        score, tie = evidence.deviance(xp, problem, fit, options), TIED_DEVIANCE
+        score = evidence.deviance(xp, problem, fit, options)
+        tie = xp.where(run.final, -ASTRAY - problem.rows[:, 0], TIED_DEVIANCE)
     else:
         cut_short = (fit.status == int(Status.MAX_ITER)) & (fit.n_iter < options.max_iter)
         score = xp.where(cut_short, xp.inf, fit.cost)
         tie = TIED_COST * float(xp.finfo(score.dtype).eps) * score
-    better = (score + tie < run.best.score) | ~(run.best.score < xp.inf) | run.final
+    better = (score + tie < run.best.score) | ~(run.best.score < xp.inf)
     run = run._replace(best=engine.choose(better, Candidate(fit, run.model, score), run.best))
     if problem.rho is not None or problem.known.noise is not None:
         return run
@@ -114,7 +123,7 @@ def _search_and_update(engine: Engine, options: Options, run: Run, problem: Prob
     if engine.maybe(run.cooling):
         cooled, ended = _cool(xp, problem, run, fit, model, options)
         model, done = engine.choose(run.cooling, (cooled, ended), (model, done))
-    start = starts.without_round_off(xp, magnitude(xp, fit.x))
+    start = without_round_off(xp, fit.x)
     return run._replace(start=start, model=model, final=xp.zeros_like(done), done=done)
 
 
@@ -129,6 +138,7 @@ def _cool(
     size, p = evidence.size(xp, fit), problem.matrix.shape[-1]
     room = xp.minimum(recoverable(xp, problem.rows, p), problem.rows - 1)
     crowded = size >= xp.minimum(room, float(options.max_support))
-    convincing = variance.chance_of_coincidence(xp, problem, run.best.score, options) == 0
+    lead = evidence.lead_over_noise(xp, problem, run.best.score, options)
+    convincing = lead > evidence.safe_lead(options)
     overshot = convincing & (size > 2 * evidence.size(xp, run.best.fit) + OVERSHOOT)
     return estimates._replace(noise=noise), (exhausted | crowded | overshot)[:, 0]

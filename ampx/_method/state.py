@@ -47,8 +47,16 @@ def blank_state(xp: Namespace, problem: Problem, options: Options) -> State:
     model = Model(one, one / 2, one)
     best = Candidate(Fit(x, zero, zero, whole, whole, zero, zero, zero), model, zero + xp.inf)
     on_grid = None if options.grid is None else by_atom
-    run = Run(best, by_atom, model, whole[:, None], nobody, nobody, ~nobody, on_grid)
+    run = Run(
+        best, by_atom, model, whole[:, None] + options.max_iter, nobody, nobody, ~nobody, on_grid
+    )
     return State(run, nobody, Marginals(x, full(xp, x.shape, 0, like), by_atom), nobody, nobody)
+
+
+def begin_run(state: State, wanted: Array, start: Array, model: Model | None) -> State:
+    """The state with a plain run set up for the signals that want it."""
+    run = state.run
+    return state._replace(run=run._replace(start=start, model=model or run.model, done=~wanted))
 
 
 def prior_of(xp: Namespace, problem: Problem, run: Run, estimates: Model) -> Model:

@@ -1,1 +1,1 @@
-"""Moves on a support: their scores, the factor that follows them, and the walk."""
+"""Moves on a support: their scores, the factor that follows them, and the sampler."""

@@ -2,8 +2,8 @@
 
 from ampx._base.engine import Engine
 from ampx._base.matrix import Dense
-from ampx._base.records import Array, Fit, Options, Task
-from ampx._base.rows import count_true, full
+from ampx._base.records import Array, Fit, Namespace, Options, Task
+from ampx._base.rows import count_true, full, magnitude
 
 
 def search(engine: Engine, matrix: Dense, task: Task, options: Options) -> Fit:
@@ -22,3 +22,14 @@ def search(engine: Engine, matrix: Dense, task: Task, options: Options) -> Fit:
         crowded = count_true(xp, start != 0, xp.int32)[:, 0] > options.max_support
         start = engine.when(crowded, keep_largest, start, None)
     return engine.search(matrix, task._replace(start=start), options)
+
+
+def without_round_off(xp: Namespace, x: Array) -> Array:
+    """The sizes of a fit's x as the next start, less those that are mere rounding.
+
+    The search cannot tell those on correlated atoms, where its own x is far less exact than the
+    refined one. It puts back any that matter.
+    """
+    size = magnitude(xp, x)
+    least = float(xp.finfo(size.dtype).eps) ** 0.5 * xp.max(size, axis=1, keepdims=True)
+    return xp.where(size > least, size, 0.0)

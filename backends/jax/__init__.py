@@ -15,7 +15,7 @@ from ampx._base.implicit import Products
 from ampx._base.matrix import Prepared
 from ampx._base.records import Answer, Array, Options, Signals
 from ampx._base.rows import map_arrays
-from ampx._method import pipeline
+from ampx._method import pipeline, stops, units
 
 from .. import threads
 from ..array_api import ArrayApiBackend, plain
@@ -158,6 +158,9 @@ def _analysed_while_tracing(
         A = matrix.given()
         matrix = NumpyBackend().analyse(np.asarray(A), options.dtype, True, True).with_given(A)
     incoherent = jax.tree.map(np.asarray, matrix.rotation()).is_incoherent()
+    if options.posterior:
+        energies = units.measure(np, np.asarray(matrix.column_norms()), None).column_energy
+        incoherent = incoherent & stops.suits_one_slab(np, energies, options)
     return matrix, replace(options, incoherent=bool(incoherent.all()))
 
 

@@ -1,4 +1,4 @@
-"""Correlated atoms: the walk among supports, beside enumeration and a tuned lasso."""
+"""Correlated atoms: the sampler of supports, beside enumeration and a tuned lasso."""
 
 import itertools
 import math
@@ -11,6 +11,7 @@ from oracles import assert_optimal_on_support, best_move, cost
 from scipy.optimize import nnls
 
 import ampx
+from ampx._method import chains
 
 SIGMA, KAPPA, SLAB = 0.3, 0.25, 1.0
 
@@ -60,8 +61,8 @@ def enumerated(A, y):
         atoms, k = A * support, support.sum()
         covariance = SIGMA**2 * np.eye(len(A)) + SLAB**2 * atoms @ atoms.T
         inverse = np.linalg.inv(covariance)
-        surprise = np.sum(y @ inverse * y, axis=1) + np.linalg.slogdet(covariance)[1]
-        log_weights.append(k * np.log(KAPPA / (1 - KAPPA)) - surprise / 2)
+        deviance = np.sum(y @ inverse * y, axis=1) + np.linalg.slogdet(covariance)[1]
+        log_weights.append(k * np.log(KAPPA / (1 - KAPPA)) - deviance / 2)
         means.append(SLAB**2 * y @ inverse @ atoms)
         variances.append(SLAB**2 * support - SLAB**4 * np.sum(atoms * (inverse @ atoms), axis=0))
     weights, means = np.exp(log_weights - np.max(log_weights, axis=0)), np.array(means)
@@ -71,13 +72,42 @@ def enumerated(A, y):
     return mean, np.sqrt(variance), weights.T @ supports
 
 
-def test_the_posterior_under_a_given_prior_is_that_of_enumeration(engine):
+def with_forbidden_atoms(A, p):
+    """A among p atoms in all, and a prior that forbids the others."""
+    others = np.random.default_rng(p).standard_normal((len(A), p - A.shape[1]))
+    wide = np.hstack([A, others * 3 / np.linalg.norm(others, axis=0)])
+    return wide, ampx.Prior(SIGMA, np.where(np.arange(p) < A.shape[1], KAPPA, 1e-30), SLAB)
+
+
+@pytest.mark.parametrize("p", [10, 64])
+def test_long_chains_give_the_posterior_of_enumeration(p, monkeypatch):
+    monkeypatch.setattr(chains, "CHAIN_MOVES", 300 * chains.CHAIN_MOVES)
+    A, y, _ = tiny(0, n=4)
+    mean, std, probability = enumerated(A, y)
+    wide, prior = with_forbidden_atoms(A, p)
+    found = ampx.posterior(wide, y, prior=prior)
+    assert_allclose(found.probability[:, :10], probability, atol=0.005)
+    assert_allclose(found.mean[:, :10], mean, atol=0.005)
+    assert_allclose(found.std[:, :10], std, atol=0.005)
+
+
+@pytest.mark.parametrize("p", [10, 64, 256])
+def test_the_posterior_is_that_of_enumeration_but_for_sampling_error(p):
     A, y, _ = tiny(0)
     mean, std, probability = enumerated(A, y)
-    found = ampx.posterior(A, y, prior=ampx.Prior(SIGMA, KAPPA, SLAB), engine=engine)
-    assert_allclose(found.probability, probability, atol=0.005)
-    assert_allclose(found.mean, mean, atol=0.005)
-    assert_allclose(found.std, std, atol=0.005)
+    wide, prior = with_forbidden_atoms(A, p)
+    found = ampx.posterior(wide, y, prior=prior)
+    assert_allclose(found.probability[:, :10], probability, atol=0.04)
+    assert np.sum((found.mean[:, :10] - mean) ** 2) < 0.01 * np.sum(std**2)
+    assert np.all(found.probability[:, 10:] < 1e-20)
+
+
+def test_the_portable_engine_gives_the_kernels_posterior():
+    A, y, _ = tiny(0, n=3)
+    prior = ampx.Prior(SIGMA, KAPPA, SLAB)
+    kernel, portable = (ampx.posterior(A, y, prior=prior, engine=e) for e in ("kernel", "portable"))
+    for field in "probability", "mean", "std":
+        assert_allclose(getattr(portable, field), getattr(kernel, field), atol=1e-7)
 
 
 def enumerated_without_a_prior(A, y):
@@ -203,7 +233,7 @@ def test_the_same_on_every_run_and_in_any_batch(make, settings, dtype, tolerance
     ids=["default", "given"],
 )
 @pytest.mark.slow
-def test_the_portable_engine_walks_as_the_kernel_does(make, settings):
+def test_the_portable_engine_samples_as_the_kernel_does(make, settings):
     A, y, _, nonneg = make(3, 6)
 
     def solve(y, engine):
@@ -216,17 +246,16 @@ def test_the_portable_engine_walks_as_the_kernel_does(make, settings):
 
 
 @pytest.mark.slow
-def test_the_walk_under_jit_and_vmap():
+def test_the_sampler_under_jit_and_vmap():
     jax = pytest.importorskip("jax")
     jax.config.update("jax_enable_x64", True)
     A, y, _ = tiny(0, n=4)
-    mean, _, probability = enumerated(A, y)
 
     def believe(A, y):
         return ampx.posterior(A, y, prior=ampx.Prior(SIGMA, KAPPA, SLAB), engine="portable")
 
     found = jax.jit(jax.vmap(believe, in_axes=(None, 0)))(A, y)
     assert (found.backend, found.engine) == ("jax", "portable")
-    assert_allclose(found.mean, mean, atol=0.005)
-    assert_allclose(found.probability, probability, atol=0.005)
-    assert_allclose(found.mean, believe(A, y).mean, atol=1e-7)
+    kernel = ampx.posterior(A, y, prior=ampx.Prior(SIGMA, KAPPA, SLAB), engine="kernel")
+    assert_allclose(found.mean, kernel.mean, atol=1e-7)
+    assert_allclose(found.probability, kernel.probability, atol=1e-7)
