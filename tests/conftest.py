@@ -56,6 +56,10 @@ def is_slow(item):
 def pytest_collection_modifyitems(items):
     for item in filter(is_slow, items):
         item.add_marker(pytest.mark.slow)
+    # That release took a grid on any matrix without a word. The call must still work.
+    for item in items:
+        if item.path.stem == "test_released_c43634b":
+            item.add_marker(pytest.mark.filterwarnings("ignore:grid has no effect:UserWarning"))
 
 
 def converters(library):

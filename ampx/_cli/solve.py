@@ -37,7 +37,8 @@ def run(args: argparse.Namespace) -> int:
         by_atom[flag] = inputs.by_atom(args, flag, matrix, signal_names)
 
     terminal.tell_of_jax(args.backend, args.engine)
-    answer, seconds = _answer(args, A, y, weights, by_atom)
+    with terminal.plain_warnings():
+        answer, seconds = _answer(args, A, y, weights, by_atom)
 
     x = (answer.x if isinstance(answer, Result) else answer.mean).reshape(n * channels, p)
     if args.output.suffix.lower() == ".csv":
