@@ -60,6 +60,11 @@ def _vecdot(a: Array, b: Array, *, axis: int = -1) -> Array:
     return torch.sum(a.conj() * b, dim=axis)
 
 
+def _gather_last_axis(values: Array, columns: Array) -> Array:
+    leading = torch.broadcast_shapes(values.shape[:-1], columns.shape[:-1])
+    return torch.gather(values.expand(*leading, -1), -1, columns.long().expand(*leading, -1))
+
+
 def _anywhere(decompose: Callable[..., Any]) -> Callable[..., Any]:
     """A decomposition that is done on the host if the matrix's device does not have it."""
 
@@ -81,6 +86,7 @@ xp = amended(
     maximum=_with_numbers(compat.maximum, torch.clamp_min),
     minimum=_with_numbers(compat.minimum, torch.clamp_max),
     vecdot=_vecdot,
+    gather_last_axis=_gather_last_axis,
     linalg=amended(linalg, **{name: _anywhere(getattr(linalg, name)) for name in ("eigh", "svd")}),
 )
 

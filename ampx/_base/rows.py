@@ -50,6 +50,8 @@ def gather(xp: Namespace, values: Array, columns: Array) -> Array:
     if p == 1:
         shape = (columns.shape[0], *leading[1:], columns.shape[-1])
         return xp.broadcast_to(values, shape)
+    if hasattr(xp, "gather_last_axis"):  # a backend's own: one operation, where this takes several
+        return xp.gather_last_axis(values, columns)
     if (rows := math.prod(leading)) > 1:
         columns = columns + xp.reshape(count_up(xp, rows * p, columns, p), (*leading, 1))
     flat = xp.take(xp.reshape(values, (-1,)), xp.reshape(columns, (-1,)), axis=0)

@@ -28,8 +28,8 @@ class _Progress(NamedTuple):
     start: Array  # (n, p) of the next chain
     count: Array  # (n, 1) of the chains so far, with the pilot
     done: Array
-    marginals: Marginals | None = None
-    model: Model | None = None
+    marginals: Any = None  # these three only for an average
+    model: Any = None
     in_doubt: Array = None
 
 
@@ -71,7 +71,7 @@ def average(
 
 
 def _target(
-    xp: Namespace, problem: Problem, estimates: Any, config: flips.Config
+    xp: Namespace, problem: Problem, estimates: Model, config: flips.Config
 ) -> tuple[Array, Array, Array]:
     """The ridge, the bias and the σ² with which a chain samples p(support | y)."""
     noise, kappa, slab = estimates

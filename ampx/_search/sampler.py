@@ -97,7 +97,7 @@ def step(
     log_odds, chance, rate = _rate_flips(engine, state, chain, config, options)
     sums = xp.cumulative_sum(rate, axis=1)
     whole = sums[:, -1:] + STAYING_RATE
-    draw = whole * gather(xp, chain.uniforms, xp.minimum(sampler.move, chain.stop - 1))
+    draw = whole * gather(xp, chain.uniforms, xp.where(live, sampler.move, 0))
     atom = xp.argmax(xp.astype(sums > draw, xp.int8), axis=1, keepdims=True)
     moving = live & (sums[:, -1:] > draw)
     if config.nonneg:  # the most significant negative coefficient leaves
