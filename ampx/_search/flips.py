@@ -12,7 +12,7 @@ from ampx._base.records import Array, Namespace
 
 LARGEST_LOG_ODDS = 60.0  # float32 holds e^60, and anything beyond is certainty
 STAYING_RATE = 1e-13  # of making no move; keeps the weight of a support finite if none is likely
-LEAST_PIVOT = 1e-4  # bounds the preference for an atom that the support all but spans
+LARGEST_ROOT = 100.0  # bounds the preference for an atom that the support all but spans
 
 
 class Config(NamedTuple):
@@ -37,18 +37,23 @@ def log_odds(xp: Namespace, config: Config, gain: Array, pivot: Array, bias: Arr
     return gain + bias - config.det_weight * xp.log(pivot)
 
 
-def chance(xp: Namespace, log_odds: Array) -> Array:
-    bounded = xp.minimum(xp.maximum(0 - log_odds, -LARGEST_LOG_ODDS), LARGEST_LOG_ODDS)
-    return 1 / (1 + xp.exp(bounded))
+def odds(xp: Namespace, config: Config, gain: Array, root: Array, bias: Array) -> Array:
+    """exp(`log_odds`), given root = 1 / √pivot. One real channel needs no logarithm."""
+    exponent, by_root = gain + bias, config.det_weight == 0.5
+    if config.det_weight != 0 and not by_root:
+        exponent = exponent + 2 * config.det_weight * xp.log(root)
+    bounded = xp.minimum(xp.maximum(exponent, -LARGEST_LOG_ODDS), LARGEST_LOG_ODDS)
+    value = xp.where(exponent > -LARGEST_LOG_ODDS, xp.exp(bounded), 0.0)
+    return value * root if by_root else value
 
 
-def rate(xp: Namespace, chance: Array, pivot: Array) -> Array:
+def rate(xp: Namespace, chance: Array, root: Array) -> Array:
     """The rate of a flip whose outcome has this conditional probability.
 
     An atom has the same pivot before and after its flip, so any factor of the pivot leaves the
     weights correct. This one spends the moves on atoms that could stand in for those in use.
     """
-    return chance / xp.sqrt(pivot + LEAST_PIVOT)
+    return chance * xp.minimum(root, LARGEST_ROOT)
 
 
 @functools.lru_cache(maxsize=8)

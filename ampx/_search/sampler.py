@@ -94,7 +94,7 @@ def step(
     """Rate the flips, weigh the present support, draw a flip, and make it."""
     xp, state, (problem, chain) = engine.xp, sampler.state, fixed
     live = counted = ~state.done[:, None]
-    log_odds, chance, rate = _rate_flips(engine, state, chain, config, options)
+    chance, rate, bias = _rate_flips(engine, state, chain, config, options)
     sums = xp.cumulative_sum(rate, axis=1)
     whole = sums[:, -1:] + STAYING_RATE
     draw = whole * gather(xp, chain.uniforms, xp.where(live, sampler.move, 0))
@@ -109,12 +109,15 @@ def step(
         moving = moving | (live & ~counted)
 
     sampler = _count(engine, sampler, chain, xp.where(counted, 1 / whole, 0.0), chance)
-    state, gain, moved = _flip(engine, state, problem, atom, moving)
+    state, gain, weight = _flip(engine, state, problem, atom, moving)
+    pivot = xp.where(weight > 0, 1 / weight, xp.where(weight < 0, -weight, 1.0))
+    own = gather(xp, bias, atom)
+    log_odds = flips.log_odds(xp, config, chain.precision * xp.abs(gain), pivot, own)
     move = sampler.move + xp.astype(live, sampler.move.dtype)
     return sampler._replace(
         state=state._replace(done=(move >= chain.stop)[:, 0] | state.done),
         move=move,
-        lead=sampler.lead + xp.where(moved, gather(xp, log_odds, atom), 0.0),
+        lead=sampler.lead + xp.where(weight != 0, xp.sign(weight) * log_odds, 0.0),
         unexplained=sampler.unexplained - gain,
     )
 
@@ -127,25 +130,26 @@ def finish(engine: Engine, sampler: Sampler) -> Moments:
 def _rate_flips(
     engine: Engine, state: descent.State, chain: Chain, config: Config, options: Options
 ) -> tuple[Array, Array, Array]:
-    """Each flip's change of log p, its atom's probability given the others, and its rate."""
+    """Each atom's probability given the others, the rate of its flip, and its prior log-odds."""
     xp, factor = engine.xp, state.factor
     used, k = factor.slot_of_atom > 0, count_true(xp, factor.filled, chain.bias.dtype)
     # An atom in use gets the gain and the pivot with which it would come back.
-    own_pivot = 1 / xp.maximum(state.inverse_diagonal, config.eps)
-    pivot = xp.maximum(state.pivot, pivot_floor(xp, xp.ones_like(k)))
-    loss = engine.to_atoms(factor, power(xp, state.coefficient) * own_pivot)
-    gain = xp.where(used, loss, power(xp, state.correlation) / pivot)
-    pivot = xp.where(used, engine.to_atoms(factor, own_pivot), pivot)
+    spread = xp.maximum(state.inverse_diagonal, config.eps)
+    inverse = 1 / xp.maximum(state.pivot, pivot_floor(xp, xp.ones_like(k)))
+    loss = engine.to_atoms(factor, power(xp, state.coefficient) / spread)
+    gain = xp.where(used, loss, power(xp, state.correlation) * inverse)
+    root = xp.sqrt(xp.where(used, engine.to_atoms(factor, spread), inverse))
     sizes = (flips.size_log_odds(xp, config, others) for others in (k - 1, k))
     bias = chain.bias + xp.where(used, *sizes)
-    log_odds = flips.log_odds(xp, config, chain.precision * gain, pivot, bias)
-    log_odds = xp.where(used, -log_odds, log_odds)
+    odds = flips.odds(xp, config, chain.precision * gain, root, bias)
 
     barred = k >= options.max_support
     if config.nonneg:
         barred = barred | ~(state.correlation[:, 0, :] > 0)
-    chance = xp.where(barred & ~used, 0.0, flips.chance(xp, log_odds))
-    return log_odds, xp.where(used, 1 - chance, chance), flips.rate(xp, chance, pivot)
+    odds = xp.where(barred & ~used, 0.0, odds)
+    absent = 1 / (1 + odds)
+    present = odds * absent
+    return present, flips.rate(xp, xp.where(used, absent, present), root), bias
 
 
 def _count(engine: Engine, sampler: Sampler, chain: Chain, weight: Array, chance: Array) -> Sampler:
@@ -177,7 +181,7 @@ def _count(engine: Engine, sampler: Sampler, chain: Chain, weight: Array, chance
 def _flip(
     engine: Engine, state: descent.State, problem: descent.Problem, atom: Array, moving: Array
 ) -> tuple[descent.State, Array, Array]:
-    """Take an atom in or out. Also returns how much more of y is explained, and who moved."""
+    """Take an atom in or out. Also returns how much more of y is explained, and the weight."""
     xp, factor = engine.xp, state.factor
     slot = gather(xp, factor.slot_of_atom, atom) - 1
     inserting = moving & (slot < 0)
@@ -190,4 +194,4 @@ def _flip(
     weight = xp.where(moved, 1 / xp.where(inserting, pivot, -response.energy), 0.0)
     numerator = descent.numerator_of(xp, state, choice)
     state = descent.apply(engine, state, problem, choice, response, weight, numerator)
-    return state, weight * power(xp, numerator), moved
+    return state, weight * power(xp, numerator), weight

@@ -17,16 +17,17 @@ from .simd import load, load_first, store, store_first
 from .vector import BYTES
 from .workspace import Workspace
 
-for _formula in flips.size_log_odds, flips.log_odds, flips.chance, flips.rate:
+for _formula in flips.size_log_odds, flips.log_odds, flips.odds, flips.rate:
     borrow(_formula)
 
-# The padded rows of the scratch table: three by atom, and three by slot.
-CHANCE, LOG_ODDS, PROBABILITY, SLOT_CHANCE, SLOT_LOG_ODDS, SLOT_RATE = range(6)
+# The padded rows of the scratch table: three by atom, and two by slot.
+BIAS, CHANCE, PROBABILITY, SLOT_CHANCE, SLOT_RATE = range(5)
 
 
 def scratch(y: Array, p: int) -> tuple[Array, ...]:
     """The table, and sums of x, |x|² and (G_SS⁻¹)_jj, whose float64 lets the variance cancel."""
-    table = np.empty((6, -(-p // BYTES) * BYTES), y.real.dtype)
+    # The bias stays −∞ in the padding, so nothing is drawn there.
+    table = np.full((5, -(-p // BYTES) * BYTES), -np.inf, y.real.dtype)
     shape, wide = (y.shape[1], p), np.result_type(y, np.float64)
     return table, np.zeros(shape, wide), np.zeros(shape), np.zeros(p)
 
@@ -67,48 +68,52 @@ def _rate_flips(
     w: Workspace,
     config: Config,
     nonneg: bool | None,
-    bias: Array,
+    p: int,
     precision: float,
     k: int,
     table: Array,
 ) -> float:
     """Put each flip's rate into ``w.gain``, fill in the table, and return the sum of the rates."""
-    p, rate, step, least = bias.size, w.gain, simd.lanes(w.gain), PIVOT_NOISE * config.eps
-    entering, room = flips.size_log_odds(simd, config, float(k)), k < len(w.atom_of_slot)
-    for j in range(0, p, step):  # two short loops overlap their steps better than one long one
-        pivot, own = simd.maximum(load(w.pivot, j), least), load_first(bias, j, p - j) + entering
-        gain = precision * channels.power(w.correlation, j) / pivot
-        store(table, (LOG_ODDS, j), flips.log_odds(simd, config, gain, pivot, own))
+    rate, step, least = w.gain, simd.lanes(w.gain), PIVOT_NOISE * config.eps
+    room = k < len(w.atom_of_slot)
+    entering = flips.size_log_odds(simd, config, float(k)) if room else -math.inf
+    for j in range(0, p, step):  # short loops overlap their steps better than one long one
+        inverse = 1 / simd.maximum(load(w.pivot, j), least)
+        store(table, (CHANCE, j), precision * channels.power(w.correlation, j) * inverse)
+        store(rate, j, simd.sqrt(inverse))
     for j in range(0, p, step):
-        chance = simd.keep_first(flips.chance(simd, load(table, (LOG_ODDS, j))), (p - j) * room)
+        root, own = load(rate, j), load(table, (BIAS, j)) + entering
+        odds = flips.odds(simd, config, load(table, (CHANCE, j)), root, own)
         if nonneg is not None:
-            chance = simd.where(load(w.correlation, j) > 0, chance, 0.0)
+            odds = simd.where(load(w.correlation, j) > 0, odds, 0.0)
+        store(table, (CHANCE, j), odds)
+    for j in range(k):
+        table[CHANCE, w.atom_of_slot[j]] = 0.0
+    entries = simd.full(rate, 0)
+    for j in range(0, p, step):
+        odds = load(table, (CHANCE, j))
+        chance = odds / (1 + odds)
         store(table, (CHANCE, j), chance)
-        pivot = simd.maximum(load(w.pivot, j), least)
-        store(rate, j, simd.keep_first(flips.rate(simd, chance, pivot), p - j))
+        store(rate, j, flips.rate(simd, chance, load(rate, j)))
+        entries += load(rate, j)
 
     # An atom in use gets the gain and the pivot with which it would come back.
     leaving = flips.size_log_odds(simd, config, k - 1.0)
     for j in range(k):
-        table[SLOT_LOG_ODDS, j] = bias[w.atom_of_slot[j]] + leaving
+        table[SLOT_CHANCE, j] = table[BIAS, w.atom_of_slot[j]] + leaving
     for j in range(0, k, step):
-        pivot = 1 / simd.maximum(load(w.inverse_diagonal, j), config.eps)
-        gain = precision * channels.power(w.coefficient, j) * pivot
-        own = load_first(table, (SLOT_LOG_ODDS, j), k - j)
-        log_odds = 0 - flips.log_odds(simd, config, gain, pivot, own)
-        chance = flips.chance(simd, log_odds)
-        store(table, (SLOT_LOG_ODDS, j), log_odds)
-        store(table, (SLOT_CHANCE, j), 1 - chance)
-        store(table, (SLOT_RATE, j), flips.rate(simd, chance, pivot))
+        spread = simd.maximum(load(w.inverse_diagonal, j), config.eps)
+        gain, root = precision * channels.power(w.coefficient, j) / spread, simd.sqrt(spread)
+        odds = flips.odds(simd, config, gain, root, load_first(table, (SLOT_CHANCE, j), k - j))
+        absent = 1 / (1 + odds)
+        store(table, (SLOT_CHANCE, j), odds * absent)
+        store(table, (SLOT_RATE, j), flips.rate(simd, absent, root))
+    whole = simd.total(entries) + STAYING_RATE
     for j in range(k):
         atom = w.atom_of_slot[j]
-        table[LOG_ODDS, atom], table[CHANCE, atom] = table[SLOT_LOG_ODDS, j], table[SLOT_CHANCE, j]
-        rate[atom] = table[SLOT_RATE, j]
-
-    whole = simd.full(rate, 0)
-    for j in range(0, p, step):
-        whole += load(rate, j)
-    return simd.total(whole) + STAYING_RATE
+        table[CHANCE, atom], rate[atom] = table[SLOT_CHANCE, j], table[SLOT_RATE, j]
+        whole += rate[atom]
+    return whole
 
 
 @inline
@@ -197,16 +202,18 @@ def sample(w: Workspace, fields: tuple, arrays: tuple, nonneg: bool | None, halt
         k = search.enter(w, own_atoms, own_gram, start[i], eps, halt)
         unexplained = _unexplained(w, own_atoms, y[i], ridge, k)
         linalg.fill(table[PROBABILITY], 0.0)
+        for j in range(0, p, simd.lanes(bias)):
+            store_first(table, (BIAS, j), p - j, load_first(bias, j, p - j))
 
         weights = misfits = lead = 0.0
         for move in range(first[i, 0], stop[i, 0]):
             if halt[0]:
                 return
-            whole = _rate_flips(w, config, nonneg, bias, precision[i, 0], k, table)
             slot = -1 if nonneg is None else _most_negative_slot(w, k)
             if slot >= 0:
                 atom = w.atom_of_slot[slot]
             else:
+                whole = _rate_flips(w, config, nonneg, p, precision[i, 0], k, table)
                 if lead > 0 or weights == 0:
                     _write_sizes(w, k, best[i])
                     lead = 0.0
@@ -217,16 +224,20 @@ def sample(w: Workspace, fields: tuple, arrays: tuple, nonneg: bool | None, halt
                     slot = j if w.atom_of_slot[j] == atom else slot
 
             if slot >= 0:
-                unexplained += channels.power_at(w.coefficient, slot) / w.inverse_diagonal[slot]
+                sign, pivot = -1, 1 / w.inverse_diagonal[slot]
+                gain = channels.power_at(w.coefficient, slot) * pivot
                 factor.remove(w, slot, k, p)
-                k, lead = k - 1, lead + table[LOG_ODDS, atom]
             elif atom >= 0:
                 pivot, floor = factor.try_atom(w, atom, k, eps)
-                if pivot > floor:
-                    unexplained -= channels.power_at(w.correlation, atom) / pivot
-                    row = pending.fetch_one(w, own_atoms, own_gram, atom, k)
-                    factor.insert(w, row, pivot, k, p)
-                    k, lead = k + 1, lead + table[LOG_ODDS, atom]
+                if not pivot > floor:
+                    continue
+                sign, gain = 1, channels.power_at(w.correlation, atom) / pivot
+                factor.insert(w, pending.fetch_one(w, own_atoms, own_gram, atom, k), pivot, k, p)
+            else:
+                continue
+            own = bias[atom] + flips.size_log_odds(simd, config, k - 1.0 * (sign < 0))
+            lead += sign * flips.log_odds(simd, config, precision[i, 0] * gain, pivot, own)
+            k, unexplained = k + sign, unexplained - sign * gain
 
         _write_sizes(w, k, last[i])
         scale = 1 / weights if weights > 0 else 0.0

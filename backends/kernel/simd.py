@@ -87,6 +87,18 @@ def conj(typing: Any, a: Any) -> Any:
     return a(a), code
 
 
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    """Σ coefficients[i] xⁱ by Estrin's scheme, whose steps need not wait for each other."""
+    terms = [x.type(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        paired = [
+            builder.fadd(low, builder.fmul(high, x, flags=FUSE), flags=FUSE)
+            for low, high in zip(terms[::2], terms[1::2], strict=False)
+        ]
+        terms, x = paired + terms[2 * len(paired) :], builder.fmul(x, x)
+    return terms[0]
+
+
 @intrinsic
 def log(typing: Any, a: Any) -> Any:
     """For a vector of positive normal numbers: n log 2, plus a series in the mantissa."""
@@ -102,10 +114,9 @@ def log(typing: Any, a: Any) -> Any:
         n = builder.ashr(builder.sub(raw, integers(root_half)), integers(mantissa))
         m = builder.bitcast(builder.sub(raw, builder.shl(n, integers(mantissa))), floats)
         t = builder.fdiv(builder.fsub(m, floats(1.0)), builder.fadd(m, floats(1.0)))
-        square, series = builder.fmul(t, t), floats(2 / (2 * terms + 1))
-        for order in reversed(range(terms)):
-            series = builder.fmul(series, square, flags=FUSE)
-            series = builder.fadd(series, floats(2 / (2 * order + 1)), flags=FUSE)
+        series = _polynomial(
+            builder, builder.fmul(t, t), [2 / (2 * i + 1) for i in range(terms + 1)]
+        )
         whole = builder.fmul(builder.sitofp(n, floats), floats(math.log(2)), flags=FUSE)
         return builder.fadd(whole, builder.fmul(series, t, flags=FUSE), flags=FUSE)
 
@@ -122,17 +133,12 @@ def exp(typing: Any, a: Any) -> Any:
     floats, integers = a.llvm(), ir.VectorType(ir.IntType(bits), a.count)
 
     def emit(builder: Any, x: Any) -> Any:
-        def multiply_add(u: Any, v: Any, constant: float) -> Any:
-            return builder.fadd(builder.fmul(u, v, flags=FUSE), floats(constant), flags=FUSE)
-
         # Adding 2^mantissa rounds to an integer, which is left in the low bits, here with its bias.
         shift = float(2**mantissa + bias)
-        rounded = multiply_add(x, floats(1 / math.log(2)), shift)
+        rounded = _polynomial(builder, x, [shift, 1 / math.log(2)])
         whole = builder.fmul(builder.fsub(rounded, floats(shift)), floats(math.log(2)), flags=FUSE)
         rest = builder.fsub(x, whole, flags=FUSE)
-        series = floats(1 / math.factorial(degree))
-        for order in reversed(range(degree)):
-            series = multiply_add(series, rest, 1 / math.factorial(order))
+        series = _polynomial(builder, rest, [1 / math.factorial(i) for i in range(degree + 1)])
         power = builder.shl(builder.bitcast(rounded, integers), integers(mantissa))
         return builder.fmul(series, builder.bitcast(power, floats))
 
