@@ -1,6 +1,6 @@
 """ampx beside its peers: the same data, two threads each, whole warm calls, interleaved.
 
-python benchmarks/speed.py [--only WORDS ...] [--plot FILE.png]
+python benchmarks/speed.py [--only WORDS ...] [--manual] [--plot FILE.png]
 
 A ratio is the median of the pairs' ratios. With AMPX_BACKEND=cupy (or jax on a GPU machine), the
 rows that name no backend run there, transfers included.
@@ -21,7 +21,7 @@ import peers
 import problems
 from peers import Call
 from problems import Problem
-from races import RACES, Race
+from races import FIRST, LAST, RACES, Race
 
 import ampx
 
@@ -104,27 +104,36 @@ def draw(results: list[tuple[Race, Side, Side]], path: str) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[""], help="the rows whose name holds one")
+    parser.add_argument("--manual", action="store_true", help="print the table of performance.md")
     parser.add_argument("--pairs", type=int, default=7)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", help="draw error against time into this file")
     args = parser.parse_args()
     warnings.filterwarnings("ignore", ".* did not converge")
 
-    print("| Work | ms a signal | Error | Peer | ms a signal | Error | Speed-up | Floor |")
-    print("|---" * 8 + "|")
+    races = [race for race in RACES if any(word in race.name for word in args.only)]
+    if args.manual:
+        races = [race for race in races if race.peer not in (FIRST, LAST)]
+    columns = ["Work", "ms a signal", "Error", "Peer", "ms a signal", "Its error", "Speed"]
+    columns += [] if args.manual else ["Floor"]
+    print(f"| {' | '.join(columns)} |\n" + "|---" * len(columns) + "|")
     results, missed = [], 0
-    for race in (race for race in RACES if any(word in race.name for word in args.only)):
+    for race in races:
         ratio, ours, theirs = run(race, args.seed, args.pairs)
         results.append((race, ours, theirs))
         accurate = ours.errors[race.error] <= race.error_share * theirs.errors[race.error]
         met = ratio >= race.floor and accurate
         missed += not met
         for name, side in (race.name, ours), (race.peer.name, theirs):
-            error = side.errors[race.error]
-            text = f"{error:.1%} lost" if race.error == "lost" else f"{race.error} {error:.4g}"
-            text += f", MSE {side.errors['MSE']:.4g}" if race.error == "cost" else ""
+            text = f"MSE {side.errors['MSE']:.2e}"
+            if race.error == "cost":
+                text += f", cost {side.errors['cost']:.4g}"
+            elif race.error == "lost" and not args.manual:
+                text += f", {side.errors['lost']:.1%} lost"
             print(f"| {name} | {side.milliseconds:.3g} | {text} ", end="")
-        print(f"| {ratio:.2f}× | {race.floor}×{'' if met else ' MISSED'} |", flush=True)
+        speed = f"**{ratio:.2f}×**" if ratio < 1 else f"{ratio:.2f}×"
+        floor = "" if args.manual else f" {race.floor}×{'' if met else ' MISSED'} |"
+        print(f"| {speed} |{floor}", flush=True)
     if args.plot:
         draw(results, args.plot)
     return missed
