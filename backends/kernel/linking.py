@@ -20,6 +20,14 @@ class _Library(codegen.JITCodeLibrary):
 
 
 class _SourceOnly(_Library):
+    helpers: tuple["_SourceOnly", ...] = ()  # that it calls, which only an entry links in
+
+    def add_linking_library(self, library: Any) -> None:
+        if not isinstance(library, _SourceOnly):
+            super().add_linking_library(library)
+        elif library not in self.helpers:
+            self.helpers += (library, *library.helpers)
+
     def add_ir_module(self, module: Any) -> None:
         # One huge function takes far longer to compile than its parts.
         for function in module.functions:
@@ -43,6 +51,10 @@ class _SourceOnly(_Library):
 
 
 class _SelfContained(_Library):
+    def add_linking_library(self, library: Any) -> None:
+        for each in library, *getattr(library, "helpers", ()):
+            super().add_linking_library(each)
+
     def _optimize_final_module(self) -> None:
         # Otherwise all entries would run the copy of a helper that was loaded first, whose rounding
         # might differ from that of their own.
