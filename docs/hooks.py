@@ -109,7 +109,7 @@ def _source(path: str) -> str:
 def _gallery() -> str:
     """Each example's docstring and picture, with those that have a picture first."""
     parts = ["# Gallery", "Each example is one script. Run it from the root of a clone, after"]
-    parts += ['```sh\npip install ".[cli,dask,demo,jax,sklearn]" pillow\n```']
+    parts += ['```sh\npip install ".[cli,dask,demo,jax,sklearn]"\n```']
     for script in sorted(ROOT.glob("examples/*.py"), key=lambda s: (not _picture(s), s)):
         path = script.relative_to(ROOT).as_posix()
         paragraphs = (ast.get_docstring(ast.parse(_read(path))) or "").split("\n\n")

@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pandas as pd
+import problems
 import pytest
 import scipy.io
 import scipy.sparse
@@ -36,8 +37,18 @@ def plain(A, y):
     return ampx.solve(A, y, rho=RHO, method="stepwise").x
 
 
-@pytest.mark.parametrize(("flags", "grid"), [("", None), ("--grid 5x8 --plot x.png", (5, 8))])
-def test_posterior(flags, grid, capsys):
+@pytest.fixture
+def larger():
+    """A, y and x, in the files too, with a matrix that is large enough for a grid to act."""
+    A, y, x, *_ = problems.table1(N, q=64, p=80, k=4, sigma=0.02)
+    np.save("A.npy", A)
+    np.save("y.npy", y)
+    return A, y, x
+
+
+@pytest.mark.parametrize(("flags", "grid"), [("", None), ("--grid 10x8 --plot x.png", (10, 8))])
+def test_posterior(larger, flags, grid, capsys):
+    A, Y, X = larger
     saved = run(f"A.npy y.npy --posterior --sigma 0.02 {flags}")
     expected = vars(ampx.posterior(A, Y, prior=ampx.Prior(sigma=0.02), grid=grid))
     assert saved.keys() == expected.keys() | {"format_version"}
@@ -48,9 +59,17 @@ def test_posterior(flags, grid, capsys):
     assert "not a prior" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("text", "grid"), [("40", (40,)), ("2x4x5", (2, 4, 5))])
-def test_a_grid_prices_the_atoms(text, grid):
+@pytest.mark.parametrize(("text", "grid"), [("80", (80,)), ("4x4x5", (4, 4, 5))])
+def test_a_grid_prices_the_atoms(larger, text, grid):
+    A, Y, _ = larger
     assert_array_equal(run(f"A.npy y.npy --grid {text}")["rho"], ampx.solve(A, Y, grid=grid).rho)
+
+
+@pytest.mark.filterwarnings("default:grid has no effect")
+def test_a_warning_is_one_line(capsys):
+    run("A.npy y.npy --grid 5x8")
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("ampx: warning: grid has no effect")
 
 
 def test_the_summary_counts_the_signals_in_doubt(capsys):
