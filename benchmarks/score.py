@@ -1,6 +1,7 @@
 """`solve` and `posterior` on every quality job, beside the last release, over several seeds.
 
-python benchmarks/score.py [--minerals USGS_1995_Library.mat] [--only WORD] [--seeds 3] [--lasso]
+python benchmarks/score.py [--minerals USGS_1995_Library.mat] [--only WORD] [--seeds 3]
+                           [--lasso] [--without START]
 
 SRE is 10 log10(Σ‖x₀‖² / Σ‖x − x₀‖²) over a batch, in dB, averaged over the seeds. The release's
 figures stand in brackets. A job that loses more than half a dB makes the exit status 1.
@@ -23,10 +24,11 @@ import numpy as np
 import problems
 import released
 from correlated_problems import Floats, Problem, sre
+from posterior import DOUBTFUL, GOOD, LOST
 
 import ampx
+from ampx._method import starts
 
-LOST, GOOD, DOUBTFUL = 0.05, 0.01, 0.03  # the first two of the error, the last of expected_error
 MOST_LOSS = 0.5  # dB
 
 
@@ -137,7 +139,11 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--lasso", action="store_true", help="add a lasso tuned on the truth")
+    parser.add_argument("--without", help="leave out this function of ampx/_method/starts.py")
     args = parser.parse_args()
+    if args.without:
+        listed, left_out = starts.listed, getattr(starts, args.without)
+        starts.listed = lambda *call: [start for start in listed(*call) if start is not left_out]
     warnings.filterwarnings("ignore", ".* did not converge")
 
     print("| Job | Call | SRE | Time, over the release's | Lost: flagged | Good: flagged |")
