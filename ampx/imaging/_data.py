@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from ampx._base.implicit import probes, ratio
 from ampx._base.records import Array, Namespace
 from ampx._base.rows import conj, energy, full, is_complex, square_root, total
-from ampx.imaging._loops import Loops
+from ampx.imaging._loops import Loops, emptied
 
 Function = Callable[[Array], Array]
 
@@ -91,19 +91,19 @@ def step(loops: Loops, data: Data, x: Array, y: Array) -> Array:
     """
     xp = loops.xp
 
-    def descend(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        change, residual, direction, former = state
+    def descend(_: Any, state: list[Array]) -> list[Array]:
+        change, residual, direction, former = emptied(state)
         gradient = data.adjoint(residual) - DAMPING * change
         slope = energy(xp, gradient)
         direction = gradient + ratio(xp, slope, former) * direction
         del gradient
         image = data.forward(direction)
         length = ratio(xp, slope, energy(xp, image) + DAMPING * energy(xp, direction))
-        return change + length * direction, residual - length * image, direction, slope
+        return [change + length * direction, residual - length * image, direction, slope]
 
     zero = xp.broadcast_to(full(xp, (1, 1), 0, x), x.shape)
     no_slope = full(xp, (x.shape[0], 1), 0, x, xp.float32)
-    change = loops.repeat(descend, (zero, y - data.forward(x), zero, no_slope), data.steps)[0]
+    change = loops.repeat(descend, [zero, y - data.forward(x), zero, no_slope], data.steps)[0]
     return x + data.stretch * change
 
 

@@ -22,3 +22,10 @@ class Loops(Protocol):
 
     def advance(self, share: float) -> None:
         """Report that this share of the work on the present images is done."""
+
+
+def emptied(state: list[Any]) -> list[Any]:
+    """The entries of a loop's state, which lets go of them: each is freed as it is replaced."""
+    entries = state.copy()
+    state.clear()
+    return entries

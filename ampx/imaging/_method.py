@@ -15,7 +15,7 @@ from ampx._base.rows import adjoint_times, energy, full, is_complex, real, times
 from ampx._base.status import Status
 from ampx.imaging import _blocks, _data, _groups, _holes
 from ampx.imaging._data import Data, Function
-from ampx.imaging._loops import Loops
+from ampx.imaging._loops import Loops, emptied
 from ampx.imaging._tiles import Layout, by_tile
 
 PATH_ROUNDS = 44
@@ -135,8 +135,8 @@ def _path(
     # The twin errs by about this much. Near an exact fit, that alone could make a round look best.
     doubt = BIAS * rows + xp.sqrt(rows + 1) / 2
 
-    def one_round(turn: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        own, twin, level, best = state
+    def one_round(turn: Any, state: list[Any]) -> list[Any]:
+        own, twin, level, best = emptied(state)
         denoise = functools.partial(_by_blocks, loops, layout, level, turn)
         nudge = NUDGE * level
         own = _advanced(loops, data, denoise, own, data.y)
@@ -157,13 +157,13 @@ def _path(
         # The twin's distance falls with the nudge.
         twin = _Iterate(*(a + fall * (b - a) for a, b in zip(own, twin, strict=True)))
         loops.advance(0.4 / PATH_ROUNDS)
-        return own, twin, fall * level, best
+        return [own, twin, fall * level, best]
 
     start, nothing = (
         _Iterate(first, first),
         _Choice(first, level, level, xp.full_like(level, math.inf)),
     )
-    best: _Choice = loops.repeat(one_round, (start, start, level, nothing), PATH_ROUNDS)[-1]
+    best: _Choice = loops.repeat(one_round, [start, start, level, nothing], PATH_ROUNDS)[-1]
     return best
 
 
