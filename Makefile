@@ -3,9 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FIGURES ?= build
 ARGS ?=
-# Outside data for `make quality`: USGS_1995_Library.mat and riboflavin.npz. Both are optional.
+# Outside data for `make quality`: USGS_1995_Library.mat, riboflavin.npz and set11.npz. All are optional.
 MINERALS ?=
 RIBOFLAVIN ?=
+SET11 ?=
 
 .PHONY: demo test test-all test-floors test-newest test-generic lint docs bench quality paper
 
@@ -47,6 +48,7 @@ quality: $(VENV)/.bench | $(FIGURES)
 	$(BIN)/python benchmarks/posterior.py
 	$(BIN)/python benchmarks/channels.py
 	$(BIN)/python benchmarks/operators.py
+	$(BIN)/python benchmarks/imaging.py $(if $(SET11),--set11 "$(SET11)")
 	$(BIN)/python benchmarks/regression.py $(if $(RIBOFLAVIN),--riboflavin "$(RIBOFLAVIN)")
 	$(BIN)/python benchmarks/correlated.py $(if $(MINERALS),--minerals "$(MINERALS)")
 

@@ -1,17 +1,15 @@
 """The neighbours' prior: what it recovers, that it does no harm, and that the engines agree."""
 
 import math
-import subprocess
-import sys
-from pathlib import Path
 from typing import NamedTuple
 
-import matplotlib.image
 import numpy as np
 import problems
 import pytest
 from conftest import TARGETS, converters
+from PIL import Image
 from scipy import fft, ndimage
+from sklearn.datasets import load_sample_image
 
 import ampx
 from ampx._base.records import Options
@@ -186,9 +184,13 @@ def test_a_matrix_need_not_be_formed(engine):
 
 
 @pytest.mark.slow
-def test_the_photograph_gains_from_its_grid(tmp_path):
-    script, output = Path(__file__).parent.parent / "examples/photo_blocks.py", tmp_path / "x.png"
-    lines = subprocess.check_output([sys.executable, script, "128", output], text=True).splitlines()
-    plain, on_grid = (float(line.split()[-1]) for line in lines)
-    assert on_grid > plain + 2
-    assert matplotlib.image.imread(output).std() > 0.05
+def test_the_photograph_gains_from_its_grid():
+    square = Image.fromarray(load_sample_image("flower.jpg")[:, 100:527]).convert("L")
+    photo, rng = np.asarray(square.resize((128, 128)), np.float32) / 255, np.random.default_rng(0)
+    x = fft.dctn(photo.reshape(4, 32, 4, 32), axes=(1, 3), norm="ortho").swapaxes(1, 2)
+    x, A = x.reshape(16, 1024), rng.standard_normal((256, 1024), np.float32) / 16
+    y = x @ A.T + 0.01 * rng.standard_normal((16, 256), np.float32)
+    plain, on_grid = (
+        np.mean((ampx.posterior(A, y, grid=g).mean - x) ** 2) for g in (None, (32, 32))
+    )
+    assert 10 * np.log10(plain / on_grid) > 2
