@@ -59,7 +59,9 @@ def _shrunk(xp: Namespace, tiles: Array, bar: Array, side: int) -> tuple[Array, 
     bars = bar * constant(xp, np.sign(np.arange(side * side, dtype=np.float32))[:, None], tiles)
     gains = 1 - bars / xp.maximum(coefficients * coefficients, bar)
     weights = 1 / xp.sum(gains * gains, axis=2, keepdims=True)
-    blocks = xp.matmul(transform.mT, coefficients * gains) * weights
+    coefficients *= gains
+    blocks = xp.matmul(transform.mT, coefficients)
+    blocks *= weights
 
     blocks = xp.reshape(blocks, (n, planes, side, side, height // side, width // side))
     weights = xp.reshape(weights, (n, planes, height // side, width // side))

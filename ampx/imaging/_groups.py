@@ -55,12 +55,13 @@ def denoise(loops: Loops, tiles: Array, level: Array, corners: Array, cover: Arr
     places = _places(xp, tiles, corners)
     patches = _taken(xp, tiles, places)
     mean = xp.matmul(constant(xp, np.full((1, MEMBERS), 1 / MEMBERS, np.float32), tiles), patches)
-    patches = patches - mean
+    patches -= mean
     # The largest eigenvalue that noise alone gives to a Gram matrix (Marchenko and Pastur).
     edge = (math.sqrt(MEMBERS) + math.sqrt(patches.shape[-1])) ** 2 * level**2
     gains = _gains(loops, xp.matmul(patches, patches.mT), edge)
-    total = _summed(loops, places, xp.matmul(gains, patches) + mean, tiles)
-    return without_margins(total) / without_margins(cover)
+    patches = xp.matmul(gains, patches)
+    patches += mean
+    return without_margins(_summed(loops, places, patches, tiles)) / without_margins(cover)
 
 
 def _gains(loops: Loops, gram: Array, edge: Array) -> Array:
@@ -73,11 +74,18 @@ def _gains(loops: Loops, gram: Array, edge: Array) -> Array:
     energy = xp.linalg.trace(gram)[:, :, None, None]
     ridge = xp.maximum(edge / 4, LEAST_RIDGE * energy)
     scale = 1 / (energy + ridge)
-    gains = identity - scale * ridge * _inverse(loops, scale * gram + scale * ridge * identity)
+    gains = gram + ridge * identity
+    gains *= scale
+    gains = _inverse(loops, gains)
+    gains *= -scale * ridge
+    gains += identity
     for _ in range(2):
         gains = xp.matmul(gains, gains)
     # Where the ridge had to be raised, only a like share of what it removes is noise.
-    return identity + edge / (4 * ridge) * (gains - identity)
+    gains -= identity
+    gains *= edge / (4 * ridge)
+    gains += identity
+    return gains
 
 
 def _inverse(loops: Loops, matrices: Array) -> Array:
@@ -93,7 +101,8 @@ def _inverse(loops: Loops, matrices: Array) -> Array:
 
     def sweep(k: Any, stack: Array) -> Array:
         row = stack[k, ...] - identity[k, ...]
-        return stack - row[:, None, :] * (row / stack[k, k, :])
+        stack -= row[:, None, :] * (row / stack[k, k, :])
+        return stack
 
     stack = xp.reshape(transposed(matrices, math.prod(shape[:2])), (MEMBERS, MEMBERS, -1))
     inverse = 2 * identity - loops.repeat(sweep, stack, MEMBERS)
