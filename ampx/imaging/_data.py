@@ -60,8 +60,9 @@ def standardised(
     # The energy of Aᴴ probe estimates the sum of the eigenvalues. Their mean goes into the factors.
     probe = xp.where(measured, probes(xp, 6, (1, q), full(xp, (1,), 0, y, narrow)), 0.0)
     back, gain = _over_peak(xp, adjoint(xp.astype(probe, inner, copy=False) * root))
-    rows, p = energy(xp, probe), back.shape[1]
-    mean = ratio(xp, energy(xp, back), xp.minimum(rows, float(p)))
+    rows = xp.astype(xp.count_nonzero(measured, axis=1, keepdims=True), xp.float32)
+    p = back.shape[1]
+    mean = ratio(xp, energy(xp, back), energy(xp, probe)) * xp.maximum(rows / p, 1.0)
     gain = xp.where(mean > 0, gain * xp.sqrt(mean), 1.0)
     root, sound, back = root / gain, sound & (mean > 0), xp.astype(back, narrow, copy=False)
 
@@ -122,7 +123,9 @@ def _with_steps(
     zero = full(xp, (start.shape[0], 1), 0, start, xp.float32)
     _, first, largest = loops.repeat(power_step, (start, zero, zero), POWER_STEPS)
     steps = 1 + (STEPS - 1) * xp.astype(xp.any(largest > EVEN * first), xp.int32)
-    return Data(forward, adjoint, y, probe, 1 + DAMPING / xp.maximum(largest, 1.0), steps)
+    return Data(
+        forward, adjoint, y, probe, 1 + DAMPING / xp.where(largest > 0, largest, 1.0), steps
+    )
 
 
 def _without_constant(xp: Namespace, y: Array, flat: Array, rows: Array) -> tuple[Array, Array]:
