@@ -106,6 +106,7 @@ def test_what_has_no_weight_has_no_effect(few_rounds):
     assert_array_equal(imaging.recover(None, np.ma.array(y, mask=~known), SHAPE).image, expected)
 
 
+@pytest.mark.slow
 def test_weights_are_inverse_variances():
     x = scene((48, 48))
     A, y = measured(x, 0.8)
@@ -161,6 +162,7 @@ def test_one_mask_serves_all_colours():
     assert psnr(imaging.recover(None, y, x.shape, weights=known, channel_axis=2).image, x) > 25
 
 
+@pytest.mark.slow
 def test_complex_and_real_images_from_fourier_samples():
     x = scene((48, 48))
     radius = np.hypot(*np.meshgrid(*[np.fft.fftfreq(48)] * 2))
@@ -210,12 +212,14 @@ def test_an_operator_that_is_linear_only_over_the_reals():
     assert psnr(image, x) > 45
 
 
+@pytest.mark.slow
 def test_patterns_of_zeros_and_ones_and_a_stack_of_matrices():
     A, x = np.stack([noise((280, 576), 1) > 0, noise((280, 576), 100, 1)]), scene(SHAPE)
     for image in imaging.recover(A, A @ x.ravel(), SHAPE).image:
         assert psnr(image, x) > 30
 
 
+@pytest.mark.slow
 def test_an_operator_that_does_not_see_the_mean():
     x, steps = scene(SHAPE), np.diff(np.eye(24), axis=0)
     A = np.vstack([np.kron(steps, np.eye(24)), np.kron(np.eye(24), steps)])

@@ -18,7 +18,9 @@ EAGER = ["array_api_strict", "torch", "cupy"]
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("library", [*EAGER, pytest.param("jax", marks=slow)])
+@pytest.mark.parametrize(
+    "library", [EAGER[0], *(pytest.param(n, marks=slow) for n in (*EAGER[1:], "jax"))]
+)
 def test_denoising_agrees_with_numpy(library):
     there, back = converters(library)
     y = np.stack([X[..., None] + 0.05 * NOISE, np.nan * NOISE])
@@ -49,7 +51,8 @@ def test_recovery_in_each_library(library, job):
     assert psnr(back(answer.image), truth) > 30
 
 
-@pytest.mark.parametrize("library", ["torch", "cupy", pytest.param("jax", marks=slow)])
+@pytest.mark.parametrize("library", ["torch", "cupy", "jax"])
+@slow
 def test_the_environment_chooses_who_works_on_numpy_input(library, monkeypatch):
     converters(library)
     expected, seen, denoised = imaging.recover(None, X, SHAPE), [], imaging._method._denoised

@@ -49,7 +49,11 @@ def test_projections_are_orthonormal_and_follow_the_seed():
 @pytest.mark.parametrize("name", OPERATORS)
 @pytest.mark.parametrize(
     "library",
-    ["numpy", "array_api_strict", "torch", "cupy", pytest.param("jax", marks=pytest.mark.slow)],
+    [
+        "numpy",
+        "array_api_strict",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("torch", "cupy", "jax")),
+    ],
 )
 def test_both_products_are_those_of_the_matrix(name, library):
     A, (there, back) = OPERATORS[name], converters(library)
