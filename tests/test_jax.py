@@ -301,13 +301,14 @@ def test_the_posterior_is_mapped_and_refuses_a_derivative():
 
 @pytest.mark.slow
 def test_a_constant_incoherent_matrix_leaves_the_sampler_out_of_the_program():
-    def lines(kind):
+    def program(kind):
         A, y, *_ = problems.table1(4, q=128, p=256, k=5, kind=kind).astype(np.float32)
-        traced = jax.jit(lambda y: ampx.solve(A, y, engine="portable").x).lower(y).as_text()
-        assert "syevd" not in traced  # A was decomposed while tracing
-        return traced.count("\n")
+        traced = jax.jit(lambda y: ampx.solve(A, y, engine="portable").x).lower(y)
+        assert "syevd" not in traced.as_text()  # A was decomposed while tracing
+        return traced.as_text(debug_info=True)
 
-    assert lines("gaussian") < 0.7 * lines("blur")
+    assert "_search/sampler.py" in program("blur")
+    assert "_search/sampler.py" not in program("gaussian")
 
 
 def test_gathers_beyond_32_bit_indices_are_avoided():
