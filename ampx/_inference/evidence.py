@@ -118,9 +118,12 @@ def _rounding(xp: Namespace, problem: Problem, x_energy: Array) -> Array:
 
 def is_exact(xp: Namespace, problem: Problem, fit: Fit) -> Array:
     """Whether a fit leaves nothing but rounding, and that is no matter of course: (n, 1)."""
-    rounding = problem.y.shape[1] * problem.rows * _rounding(xp, problem, energy(xp, fit.x))
-    exact = fit.misfit[:, None] <= EXACT_NOISE * rounding
-    return exact & ((size(xp, fit) < problem.rows) | may_be_dense(problem))  # any `rows` atoms fit
+    return _is_exact(problem, fit, size(xp, fit), _rounding(xp, problem, energy(xp, fit.x)))
+
+
+def _is_exact(problem: Problem, fit: Fit, k: Array, rounding: Array) -> Array:
+    exact = fit.misfit[:, None] <= (EXACT_NOISE * problem.y.shape[1]) * problem.rows * rounding
+    return exact & ((k < problem.rows) | may_be_dense(problem))  # any `rows` atoms fit
 
 
 def deviance(xp: Namespace, problem: Problem, fit: Fit, options: Options) -> Array:
@@ -138,7 +141,7 @@ def deviance(xp: Namespace, problem: Problem, fit: Fit, options: Options) -> Arr
         usual = xp.maximum(NOISE_PRIOR_SHARE * energy(xp, problem.y) / entries, floor)
         value = options.parts * entries * (1 + xp.log(noise))
         value = value + NOISE_PRIOR_ROWS * xp.log(1 + noise / usual)
-        value = value - EXACT_ADVANTAGE * xp.astype(is_exact(xp, problem, fit), value.dtype)
+        value = value - EXACT_ADVANTAGE * xp.astype(_is_exact(problem, fit, k, floor), value.dtype)
     else:
         noise = problem.known.noise
         value = options.parts * (unexplained / noise + entries * xp.log(noise))

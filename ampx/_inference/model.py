@@ -65,12 +65,15 @@ def ridge_of(xp: Namespace, model: Model, column_energy: Array) -> Array:
     return (1 / _contrast(xp, model)) * (1 / xp.maximum(column_energy, 1 / PROHIBITIVE))
 
 
+def rho_of(xp: Namespace, model: Model, column_energy: Array, options: Options) -> Array:
+    return price(xp, model.noise, _contrast(xp, model) * column_energy, model.kappa, options)
+
+
 def penalties(
     xp: Namespace, model: Model, column_energy: Array, options: Options
 ) -> tuple[Array, Array]:
     """Each atom's ridge and rho."""
-    rho = price(xp, model.noise, _contrast(xp, model) * column_energy, model.kappa, options)
-    return ridge_of(xp, model, column_energy), rho
+    return ridge_of(xp, model, column_energy), rho_of(xp, model, column_energy, options)
 
 
 def slab_energy(xp: Namespace, squares: Array, column_energy: Array) -> Array:

@@ -12,7 +12,7 @@ from ampx._base.records import (
 )
 from ampx._base.rows import choose_rows, full, magnitude, map_arrays, power, square_root, total
 from ampx._base.status import Status
-from ampx._inference.model import Marginals, penalties
+from ampx._inference.model import Marginals, rho_of
 from ampx._inference.problem import Estimate
 from ampx._method import dense, matrix_free
 from ampx._method import units as _units
@@ -50,7 +50,7 @@ def solve_chunk(engine: Engine, matrix: AnyKind, signals: Signals, options: Opti
     problem = _units.pose(xp, units, matrix, signals, y)
     method = matrix_free if isinstance(matrix, Implicit) else dense
     estimate = method.estimate(engine, problem, options)
-    answer = _answer(xp, estimate, signals, units, options)
+    answer = _answer(engine, estimate, signals, units, options)
     if answer.expected_error is not None and engine.maybe(units.column_energy == 0):
         blind = (
             xp.max(units.column_energy, axis=1) == 0
@@ -110,10 +110,10 @@ def _failed(xp: Namespace, answer: Answer) -> Answer:
 
 
 def _answer(
-    xp: Namespace, estimate: Estimate, signals: Signals, units: Units, options: Options
+    engine: Engine, estimate: Estimate, signals: Signals, units: Units, options: Options
 ) -> Answer:
     """An estimate in the user's units, with those parts of the prior that were not given."""
-    fit, model, marginals, status = estimate
+    xp, (fit, model, marginals, status) = engine.xp, estimate
     scale, typical = units.scale, units.typical_norm
     answer = Answer(None, None, None, None, status)
     if has_expected_error(signals, options):
@@ -130,17 +130,18 @@ def _answer(
 
     rho = signals.rho
     if rho is None:
-        rho = penalties(xp, model, units.column_energy, options)[1] * scale * scale
+        rho = rho_of(xp, model, units.column_energy, options) * scale * scale
         answer = answer._replace(
             lam=model.noise / model.slab * typical * typical,
             rho=rho,
             kappa=model.kappa if signals.kappa is None or options.grid else None,
             slab_std=xp.sqrt(model.slab) * scale / typical if signals.slab_std is None else None,
         )
-    # Atoms of negative price always count, though the search had them for free.
-    support = (magnitude(xp, fit.x) > 0) | (rho < 0)
-    refund = xp.mean(xp.minimum(rho, 0.0), axis=1) * support.shape[1]
-    cost = fit.cost * scale[:, 0] * scale[:, 0] + xp.astype(refund, fit.cost.dtype)
+    support, cost = magnitude(xp, fit.x) > 0, fit.cost * scale[:, 0] * scale[:, 0]
+    if engine.maybe(rho < 0):  # these atoms always count, though the search had them for free
+        support = support | (rho < 0)
+        refund = xp.mean(xp.minimum(rho, 0.0), axis=1) * support.shape[1]
+        cost = cost + xp.astype(refund, cost.dtype)
     return answer._replace(
         x=units.coefficients(fit.x), support=support, cost=cost, n_iter=fit.n_iter
     )

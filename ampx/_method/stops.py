@@ -35,8 +35,9 @@ def if_recovered(engine: Engine, options: Options, state: State, problem: Proble
     best = state.run.best
     lead = evidence.lead_over_noise(xp, problem, best.score, options)[:, 0]
     enough = (lead > evidence.safe_lead(options)) | (incoherent & (lead > -IMPLAUSIBLE))
-    if engine.maybe(tall := evidence.may_be_dense(problem)):  # least squares is a rival then
-        enough = enough & ~(tall & evidence.is_crowded(xp, problem, best.fit))[:, 0]
+    if evidence.could_be_dense(problem):  # least squares is a rival then
+        dense = evidence.may_be_dense(problem) & evidence.is_crowded(xp, problem, best.fit)
+        enough = enough & ~dense[:, 0]
     return state._replace(settled=state.passed & enough)
 
 

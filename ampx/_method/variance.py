@@ -5,7 +5,7 @@ from ampx._base.records import Namespace, Options
 from ampx._base.rows import energy, magnitude
 from ampx._base.status import DOUBTFUL
 from ampx._inference import evidence
-from ampx._inference.model import Marginals, penalties
+from ampx._inference.model import Marginals, rho_of
 from ampx._inference.problem import Problem
 from ampx._method.state import State, prior_of
 
@@ -43,7 +43,7 @@ def marginals(engine: Engine, problem: Problem, state: State, options: Options) 
     if problem.rho is None and engine.maybe(weak, slight=True):
         prior = prior_of(xp, problem, state.run, model)
         slab = prior.slab * problem.column_energy
-        rho = xp.maximum(penalties(xp, prior, problem.column_energy, options)[1], prior.noise)
+        rho = xp.maximum(rho_of(xp, prior, problem.column_energy, options), prior.noise)
         hidden = prior.kappa * slab * (rho / (rho + c * slab)) ** 1.5
         hidden = xp.where(weak & ~state.sampled[:, None], hidden, 0.0)
         found = found._replace(variance=found.variance + hidden[:, None, :])
