@@ -50,8 +50,9 @@ def gather(xp: Namespace, values: Array, columns: Array) -> Array:
     if p == 1:
         shape = (columns.shape[0], *leading[1:], columns.shape[-1])
         return xp.broadcast_to(values, shape)
-    if hasattr(xp, "gather_last_axis"):  # a backend's own: one operation, where this takes several
-        return xp.gather_last_axis(values, columns)
+    # A backend may have this as one operation, where `take` needs several.
+    if (own := getattr(xp, "gather_last_axis", None)) is not None:
+        return own(values, columns)
     if (rows := math.prod(leading)) > 1:
         columns = columns + xp.reshape(count_up(xp, rows * p, columns, p), (*leading, 1))
     flat = xp.take(xp.reshape(values, (-1,)), xp.reshape(columns, (-1,)), axis=0)
