@@ -27,13 +27,18 @@ def test_with_the_true_prior_std_is_the_size_of_the_error(q, p, kappa, nonneg):
     assert 0.8 < np.sum((found.mean - x) ** 2) / np.sum(found.std**2) < 1.25
 
 
+@QUIET
 @BOTH
-@pytest.mark.parametrize("p", [250, 1500])
-def test_one_of_two_equal_columns_is_in_doubt(function, p):
+@pytest.mark.parametrize(
+    ("p", "sigma", "dtype"), [(250, 0.3, "f8"), (1500, 0.3, "f8"), (250, 1e-3, "f4")]
+)
+def test_one_of_two_equal_columns_is_in_doubt(function, p, sigma, dtype):
     rng = np.random.default_rng(p)
     A, x = rng.standard_normal((100, p)), np.zeros((12, p))
     A[:, 7], x[:, 3], x[:, 10:15] = -A[:, 3], 2, rng.choice([-1, 1], (12, 5))
-    found = function(A, x @ A.T + 0.3 * rng.standard_normal((12, 100)))
+    found = function(
+        A.astype(dtype), (x @ A.T + sigma * rng.standard_normal((12, 100))).astype(dtype)
+    )
     assert np.all(found.expected_error > 0.03)
 
 

@@ -19,6 +19,10 @@ CHAIN_MOVES = 200
 CHAINS, POSTERIOR_CHAINS = 6, 12  # the first of them only burns in
 DOUBT = 15.0  # a signal is in doubt if the variance of its x is above this many σ² an atom
 
+# In eps. A ridge near rounding would not hold back large coefficients that cancel, and the twin of
+# an atom in use, whose pivot is twice the ridge, would be refused.
+LEAST_RIDGE = 4 * PIVOT_NOISE
+
 # A chain magnifies the least change of its parameters. So estimates are rounded to this many steps
 # an octave, which drops the last bits, where a batch's sums differ from a single signal's.
 STEPS_AN_OCTAVE = 8
@@ -76,8 +80,7 @@ def _target(
     """The ridge, the bias and the σ² with which a chain samples p(support | y)."""
     noise, kappa, slab = estimates
     noise, kappa, slab = complete(problem.known, Model(_round(xp, noise), kappa, _round(xp, slab)))
-    # A ridge below rounding would no longer hold back large coefficients that cancel.
-    noise = xp.maximum(noise, PIVOT_NOISE * config.eps * slab) + xp.zeros_like(problem.rows)
+    noise = xp.maximum(noise, LEAST_RIDGE * config.eps * slab) + xp.zeros_like(problem.rows)
     ridge = ridge_of(xp, Model(noise, kappa, slab), problem.column_energy)
     bias = config.det_weight * xp.log(ridge) + math.log(2) * config.nonneg  # a half-Gaussian slab
     return ridge, bias if config.learn_size else bias + xp.log(kappa) - xp.log1p(-kappa), noise
