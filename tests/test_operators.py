@@ -477,3 +477,22 @@ def test_a_grid_helps_where_the_rows_are_not_orthogonal(large):
     y = A @ x + SIGMA * rng.standard_normal(125)
     assert error(ampx.solve(as_operator(A), y).x, x) > 0.1
     assert error(ampx.solve(as_operator(A), y, grid=image.shape).x, x) < 0.01
+
+
+def test_rows_of_a_projection_count_for_its_rank():
+    """A zero-filled inverse transform: there are 4,096 rows, and the noise is in 30% of them."""
+    case = operator_problems.masked_dct()
+    dct, idct = (functools.partial(f, norm="ortho") for f in (scipy.fft.dct, scipy.fft.idct))
+
+    def project(x):
+        return idct((case.y != 0) * dct(x))
+
+    result = ampx.solve(ampx.Operator(project, project, (4096, 4096)), idct(case.y))
+    assert result.sigma == pytest.approx(case.sigma, rel=0.1)
+    assert error(result.x, case.x) < 0.01
+
+
+def test_aliased_atoms_are_in_doubt_in_single_precision_without_noise():
+    case = operator_problems.aliased()
+    y = case.forward(case.x).astype(np.complex64)
+    assert solved(case._replace(y=y)).expected_error > 0.1

@@ -9,7 +9,7 @@ from ampx._base.engine import Engine
 from ampx._base.implicit import Implicit, Products, by_rows, kind_of, probes, ratio
 from ampx._base.matrix import COHERENCE_LIMIT
 from ampx._base.records import Array, Namespace
-from ampx._base.rows import constant, energy, full, real, square_root, squared, total
+from ampx._base.rows import clamp, constant, energy, full, real, square_root, squared, total
 
 NORM_PROBES = 4  # in a round: enough to tell whether the columns differ, and little memory
 NORM_ROUNDS = 8  # each column's energy is then known to 25%, before pooling
@@ -65,6 +65,24 @@ def survey(engine: Engine, products: Products, weights: Array, like: Array) -> I
         return matrix
     incoherent = _coherence(xp, matrix, like) < COHERENCE_LIMIT
     return matrix._replace(row_energy=xp.where(incoherent, matrix.row_energy, 0.0))
+
+
+def count_rows(xp: Namespace, matrix: Implicit, y: Array) -> Array:
+    """(n, 1): the measurements that say something about the noise.
+
+    If A ends with a projection that the noise has passed too, y is an eigenvector of A Aᴴ. It then
+    lies in a space of no more dimensions than the trace over that eigenvalue.
+    """
+    boost = xp.max(matrix.boost, axis=1, keepdims=True)  # uneven ones would spoil the projection
+    plain = matrix._replace(boost=xp.where(matrix.boost > 0, boost, 0.0))
+    back = plain.adjoint(xp, y)
+    eigenvalue = ratio(xp, energy(xp, back), energy(xp, y))
+    miss = energy(xp, plain.forward(xp, back) - eigenvalue[:, None, :] * y)
+    inside = (miss < (ORTHOGONAL * eigenvalue) ** 2 * energy(xp, y)) & (
+        ~matrix.suits_messages(xp)[:, None]
+    )
+    rank = xp.round(ratio(xp, energy(xp, ratio(xp, boost, matrix.boost)), eigenvalue))
+    return xp.where(inside, clamp(xp, rank, 1.0, matrix.rows(xp)), matrix.rows(xp))
 
 
 def _diagonal(xp: Namespace, probe: Array, image: Array) -> Array:

@@ -27,6 +27,7 @@ from ampx._base.rows import (
     slice_rows,
     squared,
 )
+from ampx._base.survey import count_rows
 from ampx._inference import atomwise, proximal
 from ampx._inference.model import MOST_LIKELY, Marginals, Model, complete, penalties, recoverable
 from ampx._inference.passing import pass_messages
@@ -51,7 +52,7 @@ def estimate(engine: Engine, problem: Problem, options: Options) -> Estimate:
     xp, matrix, (n, _, _) = engine.xp, problem.matrix, problem.y.shape
     y = problem.y * matrix.measured(xp)[:, None, :]
     unreachable = energy(xp, problem.y - y)
-    problem = problem._replace(y=y, rows=matrix.rows(xp) + xp.zeros_like(unreachable))
+    problem = problem._replace(y=y, rows=count_rows(xp, matrix, y))
     ridge, rho, init, marginals, model = problem.ridge, problem.rho, problem.init, None, Model()
     progress = Progress.at(xp, full(xp, (n, y.shape[1], matrix.shape[2]), 0, y))
     if rho is None or init is None:
