@@ -397,6 +397,23 @@ def test_the_lasso_meets_its_optimality_conditions(nonneg):
     assert np.max(slope if nonneg else np.abs(slope)) < 1.05
 
 
+@pytest.mark.xfail(reason="one Gaussian slab does not suit an x that only decays", strict=True)
+def test_atoms_that_a_blur_hides_stay_small(large):
+    """The finest wavelets of a picture are all but unseen, and must not be used to fit noise."""
+    step = np.kron(np.eye(256), [1, 1]), np.kron(np.eye(256), [1, -1])
+    coarse = scipy.fft.dct(np.eye(256), axis=0, norm="ortho")
+    basis = np.concatenate([coarse @ step[0], step[1]]).T / np.sqrt(2)
+    rng, distance = np.random.default_rng(0), scipy.linalg.toeplitz(np.arange(P))
+    blur = np.exp(-(distance**2) / 8) / np.sqrt(8 * np.pi)
+    signals = 3 + np.cumsum(0.1 * rng.standard_normal((4, P)), axis=1)
+    y = signals @ blur + SIGMA * rng.standard_normal(signals.shape)
+    A, x = blur @ basis, signals @ basis
+    ridges = (np.linalg.solve(A.T @ A + lam * np.eye(P), A.T @ y.T).T for lam in np.logspace(-5, 0))
+    best = min(error(found, x) for found in ridges)
+    assert error(ampx.posterior(as_operator(A), y).mean, x) < 2 * best
+    assert error(ampx.solve(as_operator(A), y).x, x) < 2 * best
+
+
 def test_a_wrong_support_among_correlated_atoms_is_in_doubt(large):
     """Low frequencies alone give orthogonal rows, but they cannot tell close spikes apart."""
     rng, p, q = np.random.default_rng(0), 4096, 1024
