@@ -121,10 +121,12 @@ def projections(shape: tuple[int, ...], rate: float, seed: int = 0) -> Operator:
 
     Parameters
     ----------
-    shape : (height, width), or three lengths for colour
+    shape : tuple of ints
+        (height, width), or three lengths for colour.
     rate : float
         The number of projections over that of the image's entries: above 0, and at most 1.
     seed : int
+        The same seed gives the same projections.
     """
     shape = checked_shape(shape)
     if isinstance(rate, bool) or not isinstance(rate, numbers.Real) or not 0 < float(rate) <= 1:
