@@ -1,4 +1,4 @@
-"""What a GPU would have to do for 256 digits in float32, counted here and for the first release.
+"""What a GPU would have to do for 256 digits in float32, counted here and for a release.
 
 python benchmarks/device.py [--only WORD] [--a100 DEVICE.txtpb]
 
