@@ -63,6 +63,13 @@ def _stages(options: Options) -> list[int]:
     return sizes
 
 
+def _computed_once(values: Any) -> Any:
+    # XLA for the CPU drops optimization_barrier before it fuses, but stops at a conditional.
+    number = jax.tree.leaves(values)[0].ravel()[0].real.astype(jnp.float32) - 0.5
+    always = ~((number < 0) & (number > 0))
+    return lax.cond(always, lambda v: v, lambda v: jax.tree.map(jnp.zeros_like, v), values)
+
+
 class _Namespace:
     """jax.numpy, with quicker forms of two functions for the way that the engine uses them."""
 
@@ -76,7 +83,12 @@ class _Namespace:
 
     @staticmethod
     def argmin(array: Array, axis: int, keepdims: bool) -> Array:
-        """As two plain reductions, which XLA vectorises."""
+        """As two plain reductions, which XLA vectorises.
+
+        They must read the same numbers. Computed anew for each, these can round differently, and
+        then no entry equals the minimum.
+        """
+        array = lax.platform_dependent(array, cpu=_computed_once, default=lax.optimization_barrier)
         length = array.shape[axis]
         index = lax.broadcasted_iota(jnp.float32 if length < 2**24 else int, array.shape, axis)
         above = array > jnp.min(array, axis=axis, keepdims=True)
@@ -160,12 +172,7 @@ class TracedEngine:
         return self.iterate(step, iterates, observed, passing.ROUNDS)
 
     def fence(self, values: Any) -> Any:
-        if not self.on_cpu:
-            return values
-        # XLA for the CPU drops optimization_barrier before it fuses, but stops at a conditional.
-        number = jax.tree.leaves(values)[0].ravel()[0].real.astype(jnp.float32) - 0.5
-        always = ~((number < 0) & (number > 0))
-        return lax.cond(always, lambda v: v, lambda v: jax.tree.map(jnp.zeros_like, v), values)
+        return _computed_once(values) if self.on_cpu else values
 
     def to_atoms(self, factor: Factor, by_slot: Array) -> Array:
         if by_slot.ndim == 3:
