@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -119,5 +120,7 @@ def _with_fitted_prior(A: Array, y: Array, **settings: Any) -> _Images:
 
 
 def _mean(A: Array, y: Array, **settings: Any) -> _Images:
-    belief = posterior_quietly(A, y, {}, **settings)
+    with warnings.catch_warnings():  # for tiny images; the user did not ask for the grid
+        warnings.filterwarnings("ignore", "grid has no effect")
+        belief = posterior_quietly(A, y, {}, **settings)
     return _Images(belief.mean, belief.probability > 0.5, belief.expected_error)
