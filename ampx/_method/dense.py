@@ -69,15 +69,16 @@ def _from_every_start(engine: Engine, problem: Problem, options: Options) -> tup
         warnings.warn(message, UserWarning, stacklevel=1)
 
     def run(state: State, problem: Problem) -> State:
-        if not engine.maybe(~state.run.done):
+        if state.run.done is blank.run.done:  # no run was set up, as after a stop
             return state
         step = functools.partial(_search_and_update, engine, options)
         light = problem._replace(matrix=matrix.for_search())
-        rounds = MOST_SEARCHES if problem.rho is None and problem.known.noise is None else 1
-        ended = engine.iterate(step, state.run, light, rounds)
-        return state._replace(
-            run=blank.run._replace(best=ended.best, grid_log_odds=ended.grid_log_odds)
-        )
+        if problem.rho is None and problem.known.noise is None:
+            ended = engine.iterate(step, state.run, light, MOST_SEARCHES)
+        else:
+            ended = engine.when(~state.run.done, step, state.run, light)
+        idle = blank.run._replace(best=ended.best, grid_log_odds=ended.grid_log_odds)
+        return state._replace(run=idle)
 
     state = blank = blank_state(xp, problem, options)
     listed = [

@@ -138,7 +138,7 @@ def _answer(
             slab_std=xp.sqrt(model.slab) * scale / typical if signals.slab_std is None else None,
         )
     support, cost = magnitude(xp, fit.x) > 0, fit.cost * scale[:, 0] * scale[:, 0]
-    if engine.maybe(rho < 0):  # these atoms always count, though the search had them for free
+    if engine.maybe(rho < 0, slight=True):  # these always count, though the search had them free
         support = support | (rho < 0)
         refund = xp.mean(xp.minimum(rho, 0.0), axis=1) * support.shape[1]
         cost = cost + xp.astype(refund, cost.dtype)

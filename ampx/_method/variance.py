@@ -15,7 +15,7 @@ def marginals(engine: Engine, problem: Problem, state: State, options: Options) 
     xp, (fit, model, score), (c, p) = engine.xp, state.run.best, state.marginals.mean.shape[1:]
     y_energy, averaged = energy(xp, problem.y), (state.passed | state.sampled)[:, None]
     found, searched = state.marginals, (score < xp.inf)[:, None]
-    if engine.maybe(~state.passed):
+    if engine.maybe(~state.passed, slight=True):
         k, misfit = evidence.size(xp, fit), xp.where(searched, fit.misfit[:, None], y_energy)
         found = engine.choose(averaged[:, 0], found, _on_one_support(xp, problem, state))
 
