@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+import problems
 import pytest
 from correlated_problems import Problem, sre
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,6 +13,7 @@ from scipy.optimize import nnls
 
 import ampx
 from ampx._method import chains
+from ampx.backends.kernel import workspace
 
 SIGMA, KAPPA, SLAB = 0.3, 0.25, 1.0
 
@@ -259,3 +261,18 @@ def test_the_sampler_under_jit_and_vmap():
     kernel = ampx.posterior(A, y, prior=ampx.Prior(SIGMA, KAPPA, SLAB), engine="kernel")
     assert_allclose(found.mean, kernel.mean, atol=1e-7)
     assert_allclose(found.probability, kernel.probability, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:.* did not converge")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_kernel_reads_nothing_that_it_has_not_written(dtype):
+    """With 64 rows the buffer ends at the end of a vector, and these chains fill it."""
+    rng = np.random.default_rng(0)
+    A = problems.matrix("correlated", 64, 128, rng)
+    A, y, prior = A.astype(dtype), rng.standard_normal((2, 64)).astype(dtype), ampx.Prior(0.01)
+    first = ampx.posterior(A, y, prior=prior).mean
+    for array in workspace._idle[-1][1].record:
+        if array.dtype.kind == "f":
+            array[...] = np.nan
+    assert np.isfinite(first).all()
+    assert_array_equal(ampx.posterior(A, y, prior=prior).mean, first)

@@ -49,6 +49,8 @@ def insert(w: Workspace, b: int, pivot: float, k: int, p: int) -> None:
     w.direction[0, k] = 1.0
     _set_row(w.panel[k], scale, w.pending[b], w.pivot, -1.0)
     _set_row(w.factor[k], scale, w.direction[0], w.inverse_diagonal, 1.0)
+    # A removal from a full buffer shifts in the first entry past what `_set_row` writes.
+    w.factor[k, w.factor.shape[1] - simd.lanes(w.pivot)] = 0.0
     for channel in range(channels.count(w.correlation)):
         correlation = channels.row(w.correlation, channel)
         advance = correlation[atom] * scale
