@@ -14,7 +14,7 @@ from ampx._search import flips
 from ampx._search.sampler import Chain, Moments
 from ampx._search.tolerances import PIVOT_NOISE
 
-PILOT_MOVES = 12  # for each atom in use
+PILOT_MOVES = 16  # for each atom in use, up to the length of two chains
 CHAIN_MOVES = 200
 CHAINS, POSTERIOR_CHAINS = 6, 12  # the first of them only burns in
 DOUBT = 15.0  # a signal is in doubt if the variance of its x is above this many σ² an atom
@@ -127,7 +127,7 @@ def _sample(
     xp, (ridge, bias, noise) = engine.xp, target
     first = progress.count * CHAIN_MOVES
     pilot = PILOT_MOVES * (count_true(xp, progress.start != 0, first.dtype) + 1)
-    stop = first + xp.where(progress.count == 0, xp.minimum(pilot, CHAIN_MOVES), CHAIN_MOVES)
+    stop = first + xp.where(progress.count == 0, xp.minimum(pilot, 2 * CHAIN_MOVES), CHAIN_MOVES)
     stop = xp.where(progress.done[:, None], first, stop)
     table = flips.uniforms((POSTERIOR_CHAINS + 1) * CHAIN_MOVES, options.real_dtype)
     uniforms, precision = constant(xp, table[None], noise), options.parts / (2 * noise)
