@@ -1,5 +1,6 @@
 """Error bars against the truth, on inputs where an answer could be wrong and look right."""
 
+import images
 import numpy as np
 import problems
 import pytest
@@ -105,3 +106,10 @@ def test_a_grid_that_cannot_act_says_so(function):
     A, y, *_ = problems.table1(2, k=5, q=100, p=100, kind="blur")
     with pytest.warns(UserWarning, match="grid has no effect"):
         function(A, y, grid=(100,))
+
+
+@QUIET
+def test_on_a_grid_the_greedy_path_does_not_overrule_message_passing():
+    A, y, x, *_ = images.digits(150, 0, 250).astype(np.float32)
+    found = ampx.solve(A, y, nonneg=True, grid=(28, 28))
+    assert np.mean(relative_error(found, x) > 0.05) <= 0.03

@@ -97,6 +97,7 @@ def message_passing(engine: Engine, options: Options, state: State, problem: Pro
 def no_atoms(engine: Engine, options: Options, state: State, problem: Problem) -> State:
     """The greedy search. If σ is unknown it takes all of y for noise, and then ever less of it."""
     xp, wanted, model = engine.xp, ~state.settled, None
+    wanted = wanted if options.grid is None else wanted & ~state.passed  # see `if_recovered`
     if not engine.maybe(wanted):
         return state
     if problem.rho is None:  # the slab is what the best single atom has beyond the noise

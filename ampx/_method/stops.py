@@ -32,6 +32,8 @@ def if_recovered(engine: Engine, options: Options, state: State, problem: Proble
     xp, incoherent = engine.xp, problem.matrix.rotation().is_incoherent()
     if problem.rho is not None:
         return state._replace(settled=state.settled | (state.passed & incoherent))
+    if options.grid is not None:  # the deviance knows nothing of neighbours, so it cannot judge
+        return state._replace(settled=state.passed)
     best = state.run.best
     lead = evidence.lead_over_noise(xp, problem, best.score, options)[:, 0]
     enough = (lead > evidence.safe_lead(options)) | (incoherent & (lead > -IMPLAUSIBLE))

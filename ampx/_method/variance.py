@@ -24,6 +24,8 @@ def marginals(engine: Engine, problem: Problem, state: State, options: Options) 
         unseen = xp.where(barred, misfit * xp.minimum(p / problem.rows, 1.0), 0.0)
         if problem.rho is None:
             chance = evidence.coincidence(xp, problem, fit, score, options)
+            if options.grid is not None:  # the deviance cannot judge where neighbours had a say
+                chance = xp.where(energy(xp, state.run.grid_log_odds) > 0, 0.0, chance)
             unseen = unseen + xp.where(state.passed[:, None], 0.0, chance * y_energy)
         if problem.rho is None and problem.init is None:  # among close atoms, one fit says little
             alone = problem.matrix.rotation().is_clustered()[:, None] & ~averaged
