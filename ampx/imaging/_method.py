@@ -136,12 +136,16 @@ def _path(
     doubt = BIAS * rows + xp.sqrt(rows + 1) / 2
 
     def one_round(turn: Any, state: list[Any]) -> list[Any]:
-        own, twin, level, best = emptied(state)
+        pair, level, best = emptied(state)
         denoise = functools.partial(_by_blocks, loops, layout, level, turn)
         nudge = NUDGE * level
-        own = _advanced(loops, data, denoise, own, data.y)
-        twin = _advanced(loops, data, denoise, twin, data.y + nudge * data.probe)
 
+        def advance_first(is_twin: Any, pair: list[_Iterate]) -> list[_Iterate]:
+            first, second = emptied(pair)
+            y = data.y + is_twin * nudge * data.probe
+            return [second, _advanced(loops, data, denoise, first, y)]
+
+        own, twin = loops.repeat(advance_first, pair, 2)  # a loop, so that it is compiled once
         followed = real(xp, xp.vecdot(data.probe, data.forward(twin.x - own.x)))[:, None] / nudge
         freedom, misfit = rows - followed, energy(xp, data.y - data.forward(own.x))
         variance = misfit / xp.maximum(freedom, doubt)
@@ -157,13 +161,13 @@ def _path(
         # The twin's distance falls with the nudge.
         twin = _Iterate(*(a + fall * (b - a) for a, b in zip(own, twin, strict=True)))
         loops.advance(0.4 / PATH_ROUNDS)
-        return [own, twin, fall * level, best]
+        return [[own, twin], fall * level, best]
 
     start, nothing = (
         _Iterate(first, first),
         _Choice(first, level, level, xp.full_like(level, math.inf)),
     )
-    best: _Choice = loops.repeat(one_round, [start, start, level, nothing], PATH_ROUNDS)[-1]
+    best: _Choice = loops.repeat(one_round, [[start, start], level, nothing], PATH_ROUNDS)[-1]
     return best
 
 
@@ -212,7 +216,7 @@ def _advanced(
 def _by_blocks(loops: Loops, layout: Layout, level: Array, turn: Any, x: Array) -> Array:
     xp = loops.xp
     tiles = layout.cut(xp, x)
-    denoise = functools.partial(_blocks.denoise, xp, turn=turn)
+    denoise = functools.partial(_blocks.denoise, loops, turn=turn)
     tiles = loops.map(denoise, tiles, by_tile(xp, level, tiles))
     return layout.join(xp, tiles, x)
 
@@ -224,7 +228,8 @@ def _by_groups(
 
     def denoise(tiles: Array, level: Array, corners: Array, cover: Array) -> Array:
         grouped = _groups.denoise(loops, tiles, level, corners, cover)
-        return GROUP_SHARE * grouped + (1 - GROUP_SHARE) * _blocks.denoise(xp, tiles, level, turn)
+        blocks = _blocks.denoise(loops, tiles, level, turn)
+        return GROUP_SHARE * grouped + (1 - GROUP_SHARE) * blocks
 
     tiles = layout.cut(xp, x)
     tiles = loops.map(denoise, tiles, by_tile(xp, level, tiles), *groups)
