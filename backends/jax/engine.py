@@ -17,7 +17,7 @@ from ampx._search import descent, sampler
 
 from .batching import factorise_each
 
-FIRST_BUFFER = 64
+FIRST_BUFFER, FIRST_WARM_BUFFER = 64, 128
 LARGEST_GATHER = 2**31 - 1  # entries of a flattened array, which 32-bit indices can reach
 CPU_GROUP = 128  # signals that move together; on a CPU more would fall out of the cache
 CPU_GROUP_ENTRIES = 2**20  # of their factors
@@ -54,12 +54,16 @@ def _is_cold(options: Options) -> bool:
 
 
 def _stages(options: Options) -> list[int]:
-    """The buffer sizes of a search. One from a good start makes few moves, so fewer sizes serve."""
+    """The buffer sizes of a search.
+
+    Each takes seconds to compile. A search from a good start makes so few moves that only a far
+    smaller buffer repays that, and only beside a large one.
+    """
     if _is_cold(options):
         return buffer_sizes(options.max_support)
-    sizes, k = [options.max_support], options.max_support // 2
-    while k >= FIRST_BUFFER:
-        sizes, k = [k, *sizes], k // 4
+    sizes = [options.max_support]
+    while sizes[0] // 4 >= FIRST_WARM_BUFFER:
+        sizes.insert(0, sizes[0] // 4)
     return sizes
 
 
