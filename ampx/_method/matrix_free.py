@@ -4,7 +4,7 @@ if the rows are orthogonal and the atoms unlike each other:
     marginals, prior = message passing
 otherwise, or if that diverges:
     x = the large entries of a cross-validated lasso
-    until σ settles, and every atom in use has been in a working set:
+    until σ settles, and a working set has been chosen around every atom in use:
         x, marginals = the dense method on a working set around x
         x = sweeps over all atoms;  prior = the one that fits x
 answer = sweeps over all atoms, from x
@@ -36,7 +36,7 @@ from ampx._method import working_set
 from ampx._method.working_set import Progress
 from ampx._search import sweeps
 
-WORKING_SETS = 8  # at most; one or two are usual
+WORKING_SETS = 8  # at most; two or three are usual
 SETTLED_NOISE = 0.9  # another set follows if σ² has fallen below this share of what it was
 WEAKEST = 1e-12  # of the mean energy of a column; keeps the weight of a column of zeros finite
 
@@ -164,9 +164,9 @@ def _improve(engine: Engine, options: Options, state: _State, problem: Problem) 
     model = _prior(xp, problem, marginals_under(model), noise, options)
     cooling = model.noise < SETTLED_NOISE * before.noise
     found = found._replace(x=x, marginals=marginals_under(model))
-    waiting = used & ~found.weighed
+    waiting = used & ~found.centres
     # What a set said of its atoms holds only for about the σ that it had.
-    found = found._replace(weighed=found.weighed & ~cooling)
+    found = found._replace(weighed=found.weighed & ~cooling, centres=found.centres & ~cooling)
     return _State(found, model, ~xp.any(waiting | cooling, axis=1))
 
 

@@ -29,6 +29,7 @@ def listed(problem: Problem, options: Options) -> list[Callable[..., State]]:
     easy = problem.rho is not None and analysed and not thorough
     if problem.init is not None:
         first = [given_start, *[stops.if_easy] * easy, *[message_passing] * analysed]
+        first += [all_atoms] * (thorough and tall and problem.rho is None)
         return first + [likely_atoms] * (thorough or options.posterior)
     if options.posterior and options.incoherent and not tall:
         return [message_passing]

@@ -19,10 +19,11 @@ from ampx._inference.problem import Problem
 from ampx._method import dense
 
 # A set has this many atoms for each in use, in whole steps, up to what is quick to factorise.
+# A traced program cannot choose by the data, and takes the smallest.
 CANDIDATES = 3
-STEP, LARGEST = 128, 2048
-TRACED = 384  # the size of every set in a traced program, which cannot choose by the data
+SMALLEST, STEP, LARGEST = 384, 128, 2048
 
+PROBES = 32  # for the overlaps. With few, chance keeps out some close neighbours of an atom in use.
 ROWS_IN_A_PRODUCT = 8  # more would fall out of the cache
 PRODUCTS_IN_A_LOOP = 32  # each copies the rows that its loop has made so far
 
@@ -64,11 +65,13 @@ class Progress(NamedTuple):
     marginals: Marginals
     energies: Array  # (n, p) of the atoms: 1 by the operator's estimate, or exact from a set
     weighed: Array  # (n, p) the atoms whose marginals come from a set
+    centres: Array  # (n, p) the atoms around which a set was chosen
 
     @classmethod
     def at(cls, xp: Namespace, x: Array) -> "Progress":
         marginals = atomwise.certain(xp, x)
-        return cls(x, marginals, xp.ones_like(marginals.probability), marginals.probability < 0)
+        none = marginals.probability < 0
+        return cls(x, marginals, xp.ones_like(marginals.probability), none, none)
 
     def among(self, xp: Namespace, others: Marginals) -> Marginals:
         """The marginals from the sets, and the others for all remaining atoms."""
@@ -82,28 +85,25 @@ def unlimited(options: Options, slots: int) -> Options:
 
 
 def solve(engine: Engine, problem: Problem, before: Progress, options: Options) -> Progress:
-    """Improve one signal, whose prior is known, on a set around the atoms in use.
+    """Improve one signal, whose prior is known, on a set around some atoms in use.
 
-    If these are too many, it takes those that no set has had yet, and holds the others as they are.
+    These are as many as fit of those that have had no set yet. Atoms outside it stay as they are.
     """
     xp, x, matrix, p = engine.xp, before.x, problem.matrix, problem.matrix.shape[2]
-    used = magnitude(xp, x) > 0
-    largest = TRACED if engine.maybe(xp.zeros_like(used)) else LARGEST
-    most, waiting = largest // CANDIDATES, used & ~before.weighed
-    in_turn = waiting & (xp.cumulative_sum(xp.astype(waiting, xp.int32), axis=1) <= most)
-    used = xp.where(count_true(xp, used, xp.int32) <= most, used, in_turn)
-    count, k = count_true(xp, used, xp.int32), STEP
+    waiting = (magnitude(xp, x) > 0) & ~before.centres
+    largest = SMALLEST if engine.maybe(xp.zeros_like(waiting)) else LARGEST
+    most = largest // CANDIDATES
+    used = waiting & (xp.cumulative_sum(xp.astype(waiting, xp.int32), axis=1) <= most)
+    count, k = count_true(xp, used, xp.int32), SMALLEST
     while k < largest and engine.maybe(CANDIDATES * count > k):
         k += STEP
     k = min(k, p)
 
     # Worth a place are the atoms that could stand in for one in use, and those that nearly pay.
     rho = penalties(xp, problem.known, problem.column_energy, options)[1]
-    signs = xp.where(used[:, None, :], probes(xp, 2, (1, ROWS_IN_A_PRODUCT, p), x), 0.0)
-    overlap = power(xp, matrix.adjoint(xp, matrix.forward(xp, signs))) / ROWS_IN_A_PRODUCT
     correlation = matrix.adjoint(xp, problem.y - matrix.forward(xp, x))
     gain = power(xp, xp.maximum(correlation, 0.0) if options.nonneg else correlation)
-    merit = overlap + ratio(xp, gain, xp.abs(rho))
+    merit = _overlap(engine, matrix, used, x) + ratio(xp, gain, xp.abs(rho))
     chosen = choose(engine, matrix, xp.where(used, math.inf, merit), k, x)
 
     # The set gets the noise that it cannot fit. It would take an exact fit for the only one.
@@ -127,7 +127,22 @@ def solve(engine: Engine, problem: Problem, before: Progress, options: Options) 
         Marginals._make(map(functools.partial(chosen.put, xp), scaled, before.marginals)),
         chosen.put(xp, chosen.length**2, before.energies),
         before.weighed | (chosen.place < k),
+        before.centres | used,
     )
+
+
+def _overlap(engine: Engine, matrix: Implicit, used: Array, like: Array) -> Array:
+    """(1, p): each atom's Σ |aᴴa_j|² over the atoms j in use, estimated by random signs."""
+    xp = engine.xp
+
+    def more(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        signs, total = state
+        image = matrix.forward(xp, xp.where(used[:, None, :], signs, 0.0))
+        return xp.roll(signs, 1, axis=2), total + power(xp, matrix.adjoint(xp, image))
+
+    signs = probes(xp, 2, (1, ROWS_IN_A_PRODUCT, used.shape[1]), like)
+    first = signs, xp.zeros_like(power(xp, signs))
+    return engine.repeat(more, first, PROBES // ROWS_IN_A_PRODUCT)[1] / PROBES
 
 
 def choose(engine: Engine, matrix: Implicit, merit: Array, k: int, like: Array) -> WorkingSet:
