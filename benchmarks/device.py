@@ -154,7 +154,7 @@ def main() -> int:
     path = released.folder().parent / "device-digits.npz"
     np.savez(path, A=problem.A, y=problem.y, truth=problem.truth)
     files, baselines, missed = [str(path), args.a100], {}, 0
-    print(f"| Count | ampx | {released.COMMIT} | Target |\n" + "|---" * 4 + "|")
+    print(f"| Count | ampx | {released.FIRST} | Target |\n" + "|---" * 4 + "|")
     for row in (row for row in ROWS if args.only in row.name):
         if row.measure == "a100" and not (args.a100 and find_spec("jax_plugins")):
             print(f"| {row.name} | skipped: it needs --a100 and JAX's CUDA plugin | | |")

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 FIRST, LAST = "ff83169", "c43634b"
-COMMIT = FIRST
 
 # It reads pickled (code, names) pairs, and answers each with the `answer` that the code left.
 SERVER = """

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import ampx
+from ampx._api import operators
 
 # Several devices for the sharding tests, and a quicker compiler. XLA aborts on an unknown flag.
 FLAGS = ["--xla_force_host_platform_device_count=4", "--xla_backend_optimization_level=0"]
@@ -134,6 +135,13 @@ def solve(request):
 def eager_solve(request):
     """For tests that vary shapes or limits, each of which JAX would compile anew."""
     return make_solver(request.param)
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Every operator counts as large, so that small problems can test that route."""
+    monkeypatch.setattr(operators, "SMALL_OPERATOR", 0)
+    monkeypatch.setattr(operators, "SMALL_SPARSE", 0)
 
 
 @pytest.fixture(params=["kernel", "portable"])

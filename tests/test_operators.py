@@ -1,6 +1,5 @@
 """Operators and large sparse matrices as A, against the same matrices written out."""
 
-import functools
 import os
 import tracemalloc
 
@@ -13,59 +12,18 @@ import scipy.sparse
 from conftest import converters
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from small_operators import SIGMA, K, P, Q, as_operator, draw, error, problem
 
 import ampx
 from ampx import Prior, Status
-from ampx._api import operators
-from ampx._base.matrix import analyse
-from ampx._inference import proximal
-from ampx._method import working_set
-from ampx.backends.eager import EagerEngine
 
 os.environ.setdefault("CUPY_PYLOPS", "0")  # else PyLops needs a CUDA toolkit wherever CuPy is
-
-Q, P, K, SIGMA = 200, 512, 12, 0.01
-
-
-@pytest.fixture
-def large(monkeypatch):
-    """Every operator counts as large, so that small problems can test that route."""
-    monkeypatch.setattr(operators, "SMALL_OPERATOR", 0)
-    monkeypatch.setattr(operators, "SMALL_SPARSE", 0)
 
 
 @pytest.fixture(params=["orthogonal", "uneven"])
 def kind(request, large):
     """A matrix for message passing, and one for working sets."""
     return request.param
-
-
-def draw(rng, shape, complex_):
-    values = rng.standard_normal(shape)
-    return (values + 1j * rng.standard_normal(shape)) / np.sqrt(2) if complex_ else values
-
-
-def problem(kind="uneven", batch=(3,), channels=None, complex_=False, nonneg=False):
-    rng = np.random.default_rng(0)
-    if kind == "orthogonal":
-        whole = (scipy.fft.fft if complex_ else scipy.fft.dct)(np.eye(P), axis=0, norm="ortho")
-        A = 2 * whole[rng.choice(P, Q, replace=False)]
-    else:
-        A = draw(rng, (Q, P), complex_) / np.sqrt(Q) * rng.uniform(0.5, 2, P)
-    used = rng.random((*batch, P)).argsort(axis=-1) < K
-    used = used if channels is None else np.repeat(used[..., None, :], channels, axis=-2)
-    x = draw(rng, used.shape, complex_ and not nonneg)
-    x = used * (x + 0.3 * np.sign(x))
-    x = np.abs(x) if nonneg else x
-    return A, x, x @ A.T + SIGMA * draw(rng, (*x.shape[:-1], Q), complex_)
-
-
-def as_operator(A):
-    return ampx.Operator(lambda x: x @ A.T, lambda y: y @ A.conj(), A.shape)
-
-
-def error(x, truth):
-    return np.sum(np.abs(x - truth) ** 2) / np.sum(np.abs(truth) ** 2)
 
 
 def ridge_fit(A, y, support, lam):
@@ -317,126 +275,6 @@ def test_nothing_of_the_size_of_the_matrix_is_formed():
         assert error(result.x, case.x) < 1e-3
 
 
-def solved(case, function=ampx.solve, **options):
-    operator = ampx.Operator(case.forward, case.adjoint, (case.y.size, case.x.size))
-    return function(
-        operator if case.matrix is None else case.matrix, case.y, nonneg=case.nonneg, **options
-    )
-
-
-def test_a_mask_inside_the_operator_is_as_weights():
-    case = operator_problems.masked_dct()
-    dct, idct = (functools.partial(f, norm="ortho") for f in (scipy.fft.dct, scipy.fft.idct))
-    wanted = ampx.solve(ampx.Operator(dct, idct, (4096, 4096)), case.y, weights=case.y != 0)
-    result = solved(case)
-    assert_allclose(result.x, wanted.x, atol=1e-9)
-    assert result.sigma == pytest.approx(case.sigma, rel=0.05)
-    assert error(result.x, case.x) < 0.01
-    # What y holds in the masked rows cannot be fitted, and only adds to the cost.
-    junk = solved(case._replace(y=case.y + 0.1 * (case.y == 0)))
-    assert_allclose(junk.x, wanted.x, atol=1e-9)
-    assert junk.cost == pytest.approx(wanted.cost + 0.01 * np.sum(case.y == 0))
-
-
-def test_a_mask_inside_an_operator_whose_rows_are_not_orthogonal(large):
-    A, x, y = problem()
-    kept = np.arange(Q) % 2
-    result = ampx.solve(as_operator(kept[:, None] * A), kept * y)
-    assert_allclose(result.x, ampx.solve(as_operator(A), y, weights=kept).x, atol=1e-9)
-    assert error(result.x, x) < 5 * SIGMA**2
-
-
-@pytest.mark.parametrize("most", [2048, 64], ids=["one set", "several"])
-def test_aliased_atoms_are_in_doubt(most, monkeypatch):
-    monkeypatch.setattr(working_set, "LARGEST", most)
-    monkeypatch.setattr(working_set, "STEP", 64)
-    case = operator_problems.aliased()
-    assert solved(case).expected_error > 0.3
-    probability = solved(case, ampx.posterior).probability
-    assert np.median(probability[case.x != 0]) == pytest.approx(0.5, abs=0.15)
-
-
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_without_noise_only_the_true_atoms_are_used(dtype):
-    case = operator_problems.dct_rows(0, 8192, 1600, 8, sigma=0)
-    result = solved(case._replace(y=case.y.astype(dtype)))
-    assert_array_equal(result.support, case.x != 0)
-    assert_allclose(result.x, case.x, atol=100 * np.finfo(dtype).eps)
-
-
-@pytest.mark.slow
-def test_sparse_tomography():
-    case = operator_problems.tomography()
-    result = solved(case)
-    assert error(result.x, case.x) < 0.01  # the lasso's is 0.03
-    assert result.sigma == pytest.approx(case.sigma, rel=0.1)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_adjacent_spikes_of_opposite_sign_are_right_or_in_doubt(seed):
-    case = operator_problems.low_pass(seed)
-    result = solved(case)
-    assert error(result.x, case.x) < 0.01 or result.expected_error > 0.03
-
-
-def test_a_signal_with_too_many_atoms_is_in_doubt(large):
-    case = operator_problems.gaussian(0, 100, 250, 70)
-    result = solved(case)
-    assert error(result.x, case.x) > 0.1
-    assert result.expected_error > 0.03
-
-
-@pytest.mark.parametrize("nonneg", [False, True])
-def test_the_lasso_meets_its_optimality_conditions(nonneg):
-    A, _, y = problem(nonneg=nonneg)
-    matrix = analyse(np, A[None], gram=False, spectrum=False)
-    weight, zero = np.full((1, 1), 0.05), np.zeros((3, 1, P))
-    x = proximal.lasso(EagerEngine(np), matrix, y[:, None], weight, zero, 1000, nonneg)[:, 0]
-    slope = (y - x @ matrix.atoms[0]) @ matrix.atoms[0].T / 0.05
-    assert_allclose(slope[x != 0], np.sign(x[x != 0]), atol=0.05)
-    assert np.max(slope if nonneg else np.abs(slope)) < 1.05
-
-
-@pytest.mark.xfail(reason="one Gaussian slab does not suit an x that only decays", strict=True)
-def test_atoms_that_a_blur_hides_stay_small(large):
-    """The finest wavelets of a picture are all but unseen, and must not be used to fit noise."""
-    step = np.kron(np.eye(256), [1, 1]), np.kron(np.eye(256), [1, -1])
-    coarse = scipy.fft.dct(np.eye(256), axis=0, norm="ortho")
-    basis = np.concatenate([coarse @ step[0], step[1]]).T / np.sqrt(2)
-    rng, distance = np.random.default_rng(0), scipy.linalg.toeplitz(np.arange(P))
-    blur = np.exp(-(distance**2) / 8) / np.sqrt(8 * np.pi)
-    signals = 3 + np.cumsum(0.1 * rng.standard_normal((4, P)), axis=1)
-    y = signals @ blur + SIGMA * rng.standard_normal(signals.shape)
-    A, x = blur @ basis, signals @ basis
-    ridges = (np.linalg.solve(A.T @ A + lam * np.eye(P), A.T @ y.T).T for lam in np.logspace(-5, 0))
-    best = min(error(found, x) for found in ridges)
-    assert error(ampx.posterior(as_operator(A), y).mean, x) < 2 * best
-    assert error(ampx.solve(as_operator(A), y).x, x) < 2 * best
-
-
-def test_a_wrong_support_among_correlated_atoms_is_in_doubt(large):
-    """Low frequencies alone give orthogonal rows, but they cannot tell close spikes apart."""
-    rng, p, q = np.random.default_rng(0), 4096, 1024
-    A = ampx.Operator(
-        lambda x: scipy.fft.dct(x, norm="ortho")[..., :q],
-        lambda y: scipy.fft.idct(y, n=p, norm="ortho"),
-        (q, p),
-    )
-    x = rng.standard_normal(p) * (rng.random(p) < 0.05)
-    result = ampx.solve(A, A.forward(x) + SIGMA * rng.standard_normal(q))
-    assert error(result.x, x) > 0.1
-    assert result.expected_error > 0.03
-
-
-def test_an_exact_fit_survives_a_lasso_that_misses_it(large):
-    rng = np.random.default_rng(0)
-    A = rng.standard_normal((Q, P)) * 10 ** rng.uniform(-1, 1, P)
-    x = rng.standard_normal(P) * (rng.random(P) < 0.05)
-    result = ampx.solve(as_operator(A), A @ x)
-    assert error(result.x, x) < 1e-12
-    assert result.expected_error < 1e-8
-
-
 @pytest.mark.parametrize("size", ["small", "large"])
 def test_an_operator_that_is_linear_only_over_the_reals(size, request):
     pylops = pytest.importorskip("pylops")
@@ -484,32 +322,3 @@ def test_the_kinds_of_cupyx(large, form):
     result = ampx.solve(A, y)
     assert result.backend == "cupy"
     assert error(back(result.x), x) < 3 * SIGMA**2
-
-
-def test_a_grid_helps_where_the_rows_are_not_orthogonal(large):
-    rng = np.random.default_rng(0)
-    image = np.zeros((20, 20))
-    image[3:9, 4:10], image[12:17, 11:16] = rng.standard_normal((6, 6)), rng.standard_normal((5, 5))
-    A, x = rng.standard_normal((125, 400)) / 10, image.ravel()
-    y = A @ x + SIGMA * rng.standard_normal(125)
-    assert error(ampx.solve(as_operator(A), y).x, x) > 0.1
-    assert error(ampx.solve(as_operator(A), y, grid=image.shape).x, x) < 0.01
-
-
-def test_rows_of_a_projection_count_for_its_rank():
-    """A zero-filled inverse transform: there are 4,096 rows, and the noise is in 30% of them."""
-    case = operator_problems.masked_dct()
-    dct, idct = (functools.partial(f, norm="ortho") for f in (scipy.fft.dct, scipy.fft.idct))
-
-    def project(x):
-        return idct((case.y != 0) * dct(x))
-
-    result = ampx.solve(ampx.Operator(project, project, (4096, 4096)), idct(case.y))
-    assert result.sigma == pytest.approx(case.sigma, rel=0.1)
-    assert error(result.x, case.x) < 0.01
-
-
-def test_aliased_atoms_are_in_doubt_in_single_precision_without_noise():
-    case = operator_problems.aliased()
-    y = case.forward(case.x).astype(np.complex64)
-    assert solved(case._replace(y=y)).expected_error > 0.1

@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from test_operators import as_operator, draw, error, large  # noqa: F401
+from small_operators import as_operator, draw, error
 
 import ampx
 from ampx.sklearn import AMPRegressor
@@ -114,7 +114,7 @@ def test_a_grid_may_leave_the_free_atoms_out(grid):
 
 
 @pytest.mark.parametrize("form", [as_operator, scipy.sparse.csr_array])
-def test_free_atoms_of_a_large_operator(large, form):  # noqa: F811
+def test_free_atoms_of_a_large_operator(large, form):
     A, x, y = problem(q=100, p=200, n=2)
     measured = np.random.default_rng(1).random(y.shape) < 0.8
     for weights in None, measured:

@@ -51,21 +51,6 @@ class Path(NamedTuple):
     done: Array
 
 
-def lasso(
-    engine: Engine, matrix: Matrix, y: Array, weight: Array, x: Array, steps: int, nonneg: bool
-) -> Array:
-    """Lower ½‖y − A x‖² + Σ weight_i ‖x_i‖ from x, in at most `steps` steps.
-
-    The weight is (n, 1) or (n, p).
-    """
-    xp = engine.xp
-    enough = (TOLERANCE * xp.min(weight, axis=1, keepdims=True)) ** 2
-    one, residual = xp.ones_like(energy(xp, y)), y - matrix.forward(xp, x)
-    first = _State(x, residual, x, residual, one, one - 1, one[:, 0] < 0)
-    step = functools.partial(_step, engine, nonneg)
-    return engine.iterate(step, first, _Lasso(matrix, y, weight, enough), steps).x
-
-
 def cross_validated(
     engine: Engine, matrix: Matrix, y: Array, rows: Array, factors: Array, skip: Array, nonneg: bool
 ) -> Path:
