@@ -11,6 +11,7 @@ import multiprocessing
 import resource
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import imaging_problems as problems
 import numpy as np
@@ -89,17 +90,23 @@ def speed(args: argparse.Namespace) -> Iterator[Row]:
     yield Row(f"{name} ({ours:.2f} against {theirs:.2f} s)", ours / theirs, most=4)
 
 
-def compiling(args: argparse.Namespace) -> Iterator[Row]:
+def _compiling(what: str) -> float:
     import jax
 
-    def seconds(function: Callable[[jax.Array], jax.Array], q: int) -> float:
-        batch = jax.ShapeDtypeStruct((8, q), np.float32)
-        return timed(lambda: jax.jit(jax.vmap(function)).lower(batch).compile())
-
     A = imaging.projections((256, 256), 0.25)
-    matrix = np.random.default_rng(args.seed).standard_normal((256, 512), np.float32)
-    ours = seconds(lambda y: imaging.recover(A, y, (256, 256)).image, A.shape[0])
-    theirs = seconds(lambda y: ampx.solve(matrix, y, engine="portable").x, len(matrix))
+    matrix = np.random.default_rng(0).standard_normal((256, 512), np.float32)
+    function, q = {
+        "recover": (lambda y: imaging.recover(A, y, (256, 256)).image, A.shape[0]),
+        "solve": (lambda y: ampx.solve(matrix, y, engine="portable").x, len(matrix)),
+    }[what]
+    batch = jax.numpy.zeros((8, q), np.float32)  # which also starts JAX
+    return timed(lambda: jax.jit(jax.vmap(function)).lower(batch).compile())
+
+
+def compiling(args: argparse.Namespace) -> Iterator[Row]:
+    """Each in a process of its own, so that neither finds what the other has traced."""
+    pairs = [[_in_a_process(_compiling, what) for what in ("recover", "solve")] for _ in range(3)]
+    ours, theirs = np.median(pairs, axis=0)
     name = f"Compiling jit(vmap(recover)), over solve ({ours:.1f} against {theirs:.1f} s)"
     yield Row(name, ours / theirs, most=1 / 3)
 
@@ -130,9 +137,9 @@ def _large(task: str, shape: tuple[int, ...], rounds: int | None) -> tuple[float
     return seconds, psnr(image, truth), peak * 1024 / 1e9
 
 
-def _in_a_process(*arguments: object) -> tuple[float, float, float]:
+def _in_a_process(function: Callable[..., Any], *arguments: object) -> Any:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_large, arguments)
+        return pool.apply(function, arguments)
 
 
 def growth(args: argparse.Namespace) -> Iterator[Row]:
@@ -141,13 +148,13 @@ def growth(args: argparse.Namespace) -> Iterator[Row]:
         ("projections", [(500, 500), (1500, 2000)]),
     ):
         for shape in shapes:
-            seconds, quality, peak = _in_a_process(task, shape, None)
+            seconds, quality, peak = _in_a_process(_large, task, shape, None)
             name = f"{task} {shape}: seconds a megapixel ({quality:.1f} dB, {peak:.2f} GB)"
             yield Row(name, seconds / (shape[0] * shape[1] / 1e6))
 
 
 def memory(task: str, args: argparse.Namespace) -> Iterator[Row]:
-    peak = _in_a_process(task, (*LARGE, 3), 2)[2]
+    peak = _in_a_process(_large, task, (*LARGE, 3), 2)[2]
     yield Row(f"{task} 12 megapixels in colour, in two rounds of each path: GB", peak, most=4)
 
 

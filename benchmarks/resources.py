@@ -64,12 +64,14 @@ def latency() -> None:
     readme = (Path(__file__).parent.parent / "README.md").read_text()
     example = readme.partition("```python")[2].partition("```")[0]
     first = f"exec({example!r}, {{'print': lambda *_: 0}})"
-    for name, path in (
-        ("today", {}),
-        (released.LAST, {"PYTHONPATH": str(released.folder(released.LAST))}),
-    ):
+
+    def cold_and_warm(**path: str) -> list[float]:
         with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (fresh(first, NUMBA_CACHE_DIR=cache, **path) for _ in range(2))
+            return [fresh(first, NUMBA_CACHE_DIR=cache, **path) for _ in range(2)]
+
+    release = str(released.folder(released.LAST))
+    pairs = [(cold_and_warm(), cold_and_warm(PYTHONPATH=release)) for _ in range(3)]
+    for name, (cold, warm) in zip(("today", released.LAST), np.median(pairs, axis=0), strict=True):
         print(f"the README's example, {name}: {cold:.1f} s with a cold cache, then {warm:.1f} s")
     problem = table1(500)
     matrix = ampx.prepare(problem.A)

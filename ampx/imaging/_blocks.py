@@ -71,9 +71,10 @@ def _shrunk(xp: Namespace, tiles: Array, bar: Array, side: int, shift: Array) ->
     coefficients *= gains
     blocks = xp.matmul(transform.mT, coefficients)
 
-    row_block, count = across * row_block[:, None], down * across
-    places = (count * side * row[:, None] + row_block) + (count * column + column_block)
-    weights = _taken(xp, weights, row_block + column_block)
+    count = down * across
+    places = (count * side * row + across * row_block)[:, None] + (count * column + column_block)
+    weights = xp.take(xp.reshape(weights, (n, planes, down, across)), column_block, axis=3)
+    weights = xp.take(weights, row_block, axis=2)
     return weights * _taken(xp, blocks, places), weights
 
 
