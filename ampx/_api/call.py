@@ -34,7 +34,7 @@ class _Plan(NamedTuple):
 def run(A: Any, y: Any, call: Call) -> dict[str, Any]:
     """The fields of the answer, in the user's library and batch shape."""
     asked = checked(A, y, call)
-    job = _stacked(asked) if asked.real else asked
+    job = stacked(asked) if asked.real else asked
     plan = _planned(job, call)
     precision = plan.options.real_dtype
     with job.home.precision(precision), plan.worker.precision(precision), np.errstate(all="ignore"):
@@ -59,7 +59,7 @@ def require_room_for_matrix(entries: int, dtype: str, worker: Backend) -> None:
 # Normalise
 
 
-def _stacked(job: Job) -> Job:
+def stacked(job: Job) -> Job:
     """For a real x, a complex measurement is two real ones, each with half of its noise."""
 
     def parts(array: Array, axis: int) -> Array:

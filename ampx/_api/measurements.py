@@ -44,16 +44,16 @@ def _unmasked(y: Any) -> tuple[Any, Array]:
     if not check.has_mask(y):
         return y, None
     try:
-        y = _as_masked(y)
+        y = as_masked(y)
     except ValueError as error:
         raise ValueError(f"y is not a rectangular array of numbers: {error}") from None
     return np.ma.getdata(y), ~y.mask if y.mask.any() else None
 
 
-def _as_masked(y: Any) -> Any:
+def as_masked(y: Any) -> Any:
     """NumPy keeps the masks of arrays in a list, but not of those in a list of lists."""
     if isinstance(y, list | tuple) and check.has_mask(y):
-        return np.ma.stack([_as_masked(part) for part in y])
+        return np.ma.stack([as_masked(part) for part in y])
     return np.ma.asarray(y)
 
 

@@ -133,7 +133,7 @@ class Source:
         """For a real x: the real parts of the rows, then their imaginary parts."""
         q, p = self.shape
         if self.sparse is not None:
-            return _from_sparse(sparse.stack_parts(self.sparse))
+            return from_sparse(sparse.stack_parts(self.sparse))
 
         def forward(x: Array) -> Array:
             image = _of_real(self.forward, x)
@@ -197,11 +197,11 @@ def source_of(A: Any) -> Source | None:
     if isinstance(A, Operator):
         return Source(A.forward, A.adjoint, A.shape)
     if sparse.library_of(A):
-        return _from_sparse(A) if A.ndim == 2 and math.prod(A.shape) > SMALL_SPARSE else None
+        return from_sparse(A) if A.ndim == 2 and math.prod(A.shape) > SMALL_SPARSE else None
     return _from_matvec(A) if hasattr(A, "matvec") else None
 
 
-def _from_sparse(A: Any) -> Source:
+def from_sparse(A: Any) -> Source:
     on_host = sparse.library_of(A) == "numpy"
     like = None if on_host else A.data
     return Source(lambda x: x @ A.T, lambda y: y @ A.conj(), A.shape, A.dtype, on_host, A, like)

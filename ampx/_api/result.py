@@ -110,7 +110,7 @@ def _describe(record: Result | Posterior, main: str) -> str:
         return f"{name}({main}={array!r}, ...)"
     dtype = str(array.dtype).rpartition(".")[2]
     lines = [f"{main}: {tuple(array.shape)} {dtype}, by {record.backend} ({record.engine})"]
-    status, error = _known(record.status), _known(record.expected_error)
+    status, error = known_values(record.status), known_values(record.expected_error)
     if status is not None:
         counts = {kind.name: np.count_nonzero(status == kind) for kind in Status}
         lines.append("status: " + ", ".join(f"{n:,} {kind}" for kind, n in counts.items() if n))
@@ -125,7 +125,7 @@ def _describe(record: Result | Posterior, main: str) -> str:
     return "\n".join([f"{name}(", *(f"  {line}" for line in lines), ")"])
 
 
-def _known(array: Array) -> Array:
+def known_values(array: Array) -> Array:
     """The values on the host; None if there are none, or they are lazy or being traced."""
     if not hasattr(array, "shape") or 0 in array.shape:
         return None

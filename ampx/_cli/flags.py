@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_measurements(parser.add_argument_group("measurements"))
     _add_objective(parser.add_argument_group("objective (by default estimated for each signal)"))
     _add_search(parser.add_argument_group("search"))
-    _add_layout(parser.add_argument_group("where a file can be read in two ways"))
+    add_layout(parser.add_argument_group("where a file can be read in two ways"))
 
 
 def _add_output(group: argparse._ArgumentGroup) -> None:
@@ -127,7 +127,7 @@ def _add_search(group: argparse._ArgumentGroup) -> None:
     options.add_where(group)
 
 
-def _add_layout(group: argparse._ArgumentGroup) -> None:
+def add_layout(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     add("--signals", choices=("rows", "columns"), help="how the signals lie in Y_FILE")
     add("--decimal", choices=("point", "comma"), help="the decimal mark of text files")

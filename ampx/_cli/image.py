@@ -77,7 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--shape", type=_shape, required=True, metavar="HxW", help="such as 64x64, or 64x64x3")
     add("--real", action="store_true", help="the image is real, although A or Y is complex")
     add("--missing", action="store_true", help="empty and NaN cells of Y_FILE were not measured")
-    flags._add_layout(recover.add_argument_group("where a file can be read in two ways"))
+    flags.add_layout(recover.add_argument_group("where a file can be read in two ways"))
 
 
 def run(args: argparse.Namespace) -> int:

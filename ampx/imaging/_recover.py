@@ -57,7 +57,7 @@ class Recovery:
         if not hasattr(self.image, "shape"):  # JAX fills a pytree with placeholders at times
             return f"Recovery(image={self.image!r}, ...)"
         parts = [f"image: {tuple(self.image.shape)} {check.dtype_name(self.image.dtype)}"]
-        sigma, status = result._known(self.sigma), result._known(self.status)
+        sigma, status = result.known_values(self.sigma), result.known_values(self.status)
         if sigma is not None and status is not None:
             if (known := sigma[np.isfinite(sigma)]).size:
                 parts.append(f"{'median ' * (known.size > 1)}sigma: {np.median(known):.3g}")
@@ -124,7 +124,7 @@ def recover(
     True
     """
     answer = recover_quietly(A, y, shape, sigma, weights, real, channel_axis, backend, progress)
-    status = result._known(answer.status)
+    status = result.known_values(answer.status)
     if status is not None and status.any():
         check.warn(
             f"{np.count_nonzero(status)} of {status.size} images are NaN: their y holds NaN or "
@@ -152,7 +152,7 @@ def recover_quietly(
         y, weights = _as_rows(y, weights, layout)
         A = Source(_same, _same, (p, p), np.dtype(bool))
     elif sparse.library_of(A) == "numpy" and A.ndim == 2:  # even a small one is quicker as it is
-        A = operators._from_sparse(A)
+        A = operators.from_sparse(A)
     given = {} if sigma is None else {"sigma": sigma}
     asked = checked(A, y, Call(given, real=real, weights=weights, progress=progress))
     if asked.matrix.shape[-1] != p:
@@ -162,7 +162,7 @@ def recover_quietly(
         )
     if asked.home.name == "dask":
         raise TypeError("recover takes no Dask arrays: compute them, or call it in map_blocks")
-    job = call._stacked(asked) if asked.real else asked
+    job = call.stacked(asked) if asked.real else asked
     home, (worker, setup, matrix) = job.home, _planned(job, layout, portable, backend)
     setup = setup._replace(direct=direct and not asked.real)
     _require_room(job, worker, setup.direct and job.weights is None)
@@ -214,7 +214,7 @@ def _as_rows(y: Any, weights: Any, layout: Layout) -> tuple[Any, Array]:
     """Images and their weights, each flattened."""
     shape, p = layout.shape, math.prod(layout.shape)
     masked = check.has_mask(y)
-    y = measurements._as_masked(y) if masked else check.number_array("y", y)
+    y = measurements.as_masked(y) if masked else check.number_array("y", y)
     if tuple(y.shape[-len(shape) :]) != shape:
         raise ValueError(
             f"with A=None, y is the image itself, so its shape must end in {shape}; "
