@@ -113,3 +113,17 @@ def test_on_a_grid_the_greedy_path_does_not_overrule_message_passing():
     A, y, x, *_ = images.digits(150, 0, 250).astype(np.float32)
     found = ampx.solve(A, y, nonneg=True, grid=(28, 28))
     assert np.mean(relative_error(found, x) > 0.05) <= 0.03
+
+
+@BOTH
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_an_exact_fit_is_in_doubt_only_if_an_equal_atom_would_do(function, dtype):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((60, 120)).astype(dtype)
+    A[:, 100] = A[:, 0]
+    x = np.zeros((2, 120), dtype)
+    x[0, :3] = x[1, 1:4] = 1, -1, 1
+    found = function(A, x @ A.T)
+    assert found.expected_error[0] > 0.1
+    assert found.expected_error[1] < 1e-8
+    assert relative_error(found, x)[1] < 1e-10

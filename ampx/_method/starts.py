@@ -13,7 +13,7 @@ from ampx._inference import evidence
 from ampx._inference.model import Marginals, Model, complete, noise_floor, recoverable, slab_energy
 from ampx._inference.passing import pass_messages
 from ampx._inference.problem import Problem
-from ampx._method import chains, stops
+from ampx._method import chains, stops, variance
 from ampx._method.state import State, begin_run
 from ampx._search.warm import search, without_round_off
 
@@ -158,14 +158,21 @@ def likely_atoms(engine: Engine, options: Options, state: State, problem: Proble
     model = evidence.prior_of_fit(xp, problem, fit)
     always = options.method == "thorough" or options.posterior
     if always or not options.incoherent:
-        sampled = wanted & ~evidence.is_exact(xp, problem, fit)[:, 0]
-        sampled = sampled if always else sampled & stops.sampling_pays(xp, problem, fit)
+        sampled = wanted if always else wanted & stops.sampling_pays(xp, problem, fit)
         run = state.run._replace(start=start, model=model, done=~sampled)
-        marginals, model, in_doubt = chains.average(engine, problem, run, state.marginals, options)
-        state = state._replace(marginals=marginals, passed=state.passed & ~sampled, sampled=sampled)
-        likely = xp.where(marginals.probability > LIKELY, magnitude(xp, marginals.mean), 0.0)
-        start = xp.where(sampled[:, None], likely, start)
-        model = model if options.posterior else engine.choose(in_doubt, _hedged(xp, model), model)
+        found, learned, in_doubt = chains.average(engine, problem, run, state.marginals, options)
+        likely = xp.where(found.probability > LIKELY, magnitude(xp, found.mean), 0.0)
+        if not options.posterior:
+            learned = engine.choose(in_doubt, _hedged(xp, learned), learned)
+
+        # A chain needs some noise to move in, so an exact fit beats its average.
+        exact = evidence.is_exact(xp, problem, fit)[:, 0]
+        start, model = engine.choose(sampled & ~exact, (likely, learned), (start, model))
+        if engine.maybe(exact):
+            around, has_rivals = variance.around_exact_fit(xp, fit, found)
+            found, sampled = engine.choose(exact, around, found), sampled & (has_rivals | ~exact)
+            found = engine.choose(sampled, found, state.marginals)
+        state = state._replace(marginals=found, passed=state.passed & ~sampled, sampled=sampled)
     state = begin_run(state, wanted, start, model)
     return state._replace(run=state.run._replace(final=wanted))
 

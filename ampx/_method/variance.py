@@ -1,8 +1,8 @@
 """The final marginals: those that the method found, and the doubts that it could not see."""
 
 from ampx._base.engine import Engine
-from ampx._base.records import Namespace, Options
-from ampx._base.rows import energy, magnitude
+from ampx._base.records import Array, Fit, Namespace, Options
+from ampx._base.rows import energy, magnitude, power, squared, total
 from ampx._base.status import DOUBTFUL
 from ampx._inference import evidence
 from ampx._inference.model import Marginals, rho_of
@@ -50,6 +50,17 @@ def marginals(engine: Engine, problem: Problem, state: State, options: Options) 
         hidden = xp.where(weak & ~state.sampled[:, None], hidden, 0.0)
         found = found._replace(variance=found.variance + hidden[:, None, :])
     return found
+
+
+def around_exact_fit(xp: Namespace, fit: Fit, sampled: Marginals) -> tuple[Marginals, Array]:
+    """The sampler's doubts about the fit itself; and whether other atoms fit as well: (n,).
+
+    They do if they are equal to some in use, for example.
+    """
+    variance = sampled.variance + squared(xp, sampled.mean - fit.x)
+    replaceable = total(xp, (1 - sampled.probability) * power(xp, fit.x))
+    has_rivals = replaceable > DOUBTFUL**2 * energy(xp, fit.x)
+    return Marginals(fit.x, variance, sampled.probability), has_rivals[:, 0]
 
 
 def _on_one_support(xp: Namespace, problem: Problem, state: State) -> Marginals:
