@@ -11,7 +11,7 @@ from ampx._base.rows import map_arrays, take_rows
 
 from .eager import EagerEngine
 from .namespace import amended
-from .threads import Halt
+from .threads import Halt, serial_blas_if_small
 
 
 def _reduction(function: np.ufunc) -> Any:
@@ -22,6 +22,11 @@ def _full(shape: tuple[int, ...], value: Any, dtype: Any, device: Any = None) ->
     array = np.empty(shape, dtype)
     array.fill(value)
     return array
+
+
+def _eigh(matrix: Array) -> Any:
+    with serial_blas_if_small(matrix.shape):
+        return np.linalg.eigh(matrix)
 
 
 # NumPy's functions without their Python wrappers, which take half the time of a small call.
@@ -39,6 +44,7 @@ NAMESPACE = amended(
     zeros_like=lambda a: np.zeros(a.shape, a.dtype),
     full=_full,
     finfo=functools.cache(np.finfo),
+    linalg=amended(np.linalg, eigh=_eigh),
 )
 
 

@@ -1,8 +1,6 @@
 """NumPy: chunks shared out among threads, each with the compiled kernel or the portable engine."""
 
-import contextlib
 import functools
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -30,7 +28,6 @@ FEWEST_FOR_BLAS = 16  # signals in a chunk, so that a pass over a wide matrix se
 # Below this many multiply-adds a job takes some tens of milliseconds at most. Threads would cost it
 # more than they give, and Ctrl-C need not reach into it.
 SMALL_JOB = 2**26
-SMALL_MATRIX = 2**30
 
 
 class NumpyBackend(ArrayApiBackend):
@@ -72,8 +69,7 @@ class NumpyBackend(ArrayApiBackend):
         return self.solve_in_chunks(matrix, signals, options, progress)
 
     def analyse(self, A: Array, dtype: str, gram: bool, spectrum: bool) -> Prepared:
-        serial = math.prod(A.shape) * min(A.shape[-2:]) < SMALL_MATRIX or threads.alone.get()
-        with threads.serial_blas() if serial else contextlib.nullcontext():
+        with threads.serial_blas_if_small(A.shape):
             return super().analyse(A, dtype, gram, spectrum)
 
     def operator_engine(self, options: Options) -> Engine:

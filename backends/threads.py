@@ -24,6 +24,8 @@ USUAL_VARIABLES = (
     "MKL_NUM_THREADS",
 )
 
+SMALL_MATRIX = 2**30  # multiply-adds
+
 # Set by a caller that is itself one of many workers.
 alone = contextvars.ContextVar("alone", default=False)
 
@@ -136,6 +138,12 @@ def serial_blas() -> Iterator[None]:
             _calls.count -= 1
             if _calls.count == 0:
                 _restore(_calls.changed)
+
+
+def serial_blas_if_small(shape: tuple[int, ...]) -> contextlib.AbstractContextManager[None]:
+    """For a decomposition. A small one gains little from threads, and stalls if cores are busy."""
+    serial = math.prod(shape) * min(shape[-2:]) < SMALL_MATRIX or alone.get()
+    return serial_blas() if serial else contextlib.nullcontext()
 
 
 class Halt:
