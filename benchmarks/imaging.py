@@ -73,6 +73,16 @@ def phantom(args: argparse.Namespace) -> Iterator[Row]:
         yield Row(f"Phantom, {name}: gain in dB ({ours:.1f} against {theirs:.1f})", ours - theirs)
 
 
+def unlike_photographs(args: argparse.Namespace) -> Iterator[Row]:
+    """Fine textures that do not repeat, and pictures that are nearly flat."""
+    for name in "projections", "radial", "noise":
+        for picture in "gravel", "hubble_deep_field", "moon", "clock":
+            ours, theirs, _ = compared([problems.job(name, picture, args.seed)])
+            yield Row(
+                f"{picture}, {name}: gain in dB (total variation: {theirs:.1f})", ours - theirs
+            )
+
+
 def timed(function: Callable[[], object]) -> float:
     started = time.perf_counter()
     function()
@@ -160,7 +170,8 @@ def memory(task: str, args: argparse.Namespace) -> Iterator[Row]:
 
 PARTS = {name: functools.partial(photographs, name) for name in problems.JOBS}
 PARTS |= {f"set11-{100 * rate:.0f}": functools.partial(set11, rate) for rate in SET11_FLOORS}
-PARTS |= {"phantom": phantom, "speed": speed, "compiling": compiling, "growth": growth}
+PARTS |= {"phantom": phantom, "unlike": unlike_photographs}
+PARTS |= {"speed": speed, "compiling": compiling, "growth": growth}
 PARTS |= {
     f"memory-{task}": functools.partial(memory, task)
     for task in ("denoising", "inpainting", "deblurring", "projections")
