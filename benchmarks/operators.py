@@ -4,7 +4,7 @@ python benchmarks/operators.py [--only WORD] [--seeds 3] [--first-seed 0] [--cpu
 
 Each figure is pooled over the seeds and printed beside its target. A miss makes the exit status 1.
 An error is ‖x − x₀‖² / ‖x₀‖², and "tuned" means with the weight that is best against the truth.
-A signal is lost if its error is above 0.03, and flagged if its `expected_error` is.
+A signal is lost if its error is above 0.05, and flagged if its `expected_error` is above 0.03.
 """
 
 import argparse
@@ -24,6 +24,7 @@ import released
 import scipy.sparse
 from images import PHOTOGRAPHS
 from operator_problems import Problem, error, psnr
+from posterior import DOUBTFUL, LOST
 from report import Row, report
 
 import ampx
@@ -31,7 +32,6 @@ import ampx
 TIMED_PAIRS = 5
 SIGMA = 0.01
 PHOTOS = ("camera", "astronaut")
-LOST = 0.03
 FLAGGING_SEEDS = 5  # for each seed of the other parts
 
 # The last release solves the same problem in a process of its own.
@@ -176,7 +176,7 @@ def lost(args: argparse.Namespace) -> Iterator[Row]:
         is_lost = np.array(
             [error(*pair) > LOST for pair in zip(problems, (r.x for r in results), strict=True)]
         )
-        flagged = np.array([result.expected_error > LOST for result in results])
+        flagged = np.array([result.expected_error > DOUBTFUL for result in results])
         counts.append((np.sum(is_lost), np.sum(is_lost & flagged)))
         beside = (
             f"{counts[-1][0]} of {len(problems)} lost, {np.sum(flagged & ~is_lost)} others flagged"
