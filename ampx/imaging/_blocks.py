@@ -20,7 +20,7 @@ THRESHOLD = 2.0  # in standard deviations of the noise
 
 # The grids move between rounds by these thousandths of a block, down and across. They are powers of
 # the plastic number's inverse, which spread any run of rounds evenly over the positions.
-DRIFT = np.int32([755, 570])
+DRIFT = np.array([755, 570], np.int32)
 
 FINEST = 11  # the least sum of the two frequencies, in an 8 × 8 block, that counts as noise
 MEDIAN_SQUARE = {False: 0.4549, True: 0.6931}  # of Gaussian noise of variance 1: real, complex
