@@ -113,6 +113,22 @@ def test_buffers_grow_in_stages_and_batches_are_chunked():
     assert_array_equal(result.n_iter, expected.n_iter)
 
 
+@pytest.mark.slow
+def test_a_warm_start_outgrows_the_small_buffer():
+    # Beside 512 slots there are 128. One signal stays in them, one leaves, and one never enters.
+    rng, counts = np.random.default_rng(0), np.array([[60], [140], [200]])
+    A = rng.standard_normal((520, 600)) / np.sqrt(520)
+    x = rng.uniform(1, 2, (3, 600)) * (np.arange(600) < counts)
+    y = x @ A.T + 0.01 * rng.standard_normal((3, 520))
+    init = x * (np.arange(600) < counts - 20)
+    with jax.enable_x64():
+        options = {"lam": 0, "rho": 0.01, "init": init, "max_support": 512}
+        result = ampx.solve(A, jnp.asarray(y), engine="portable", **options)
+    for found, measured, (k,) in zip(np.asarray(result.x), y, counts, strict=True):
+        assert_allclose(found[:k], np.linalg.lstsq(A[:, :k], measured)[0], atol=1e-9)
+        assert not found[k:].any()
+
+
 def test_bad_values_under_jit_set_the_status(engine):
     solve = jax.jit(
         lambda A, lam: ampx.solve(A, Y, lam=lam, rho=RHO, method="paper", engine=engine)
